@@ -66,5 +66,5 @@ def test_minified_code_does_the_same_with_shorter_names():
 
 def test_the_guide_shows_the_example_that_is_compiled():
     assert (ROOT / "configs" / "esp32" / "main.py").read_text() in (
-        ROOT / "docs" / "micropython.md"
+        ROOT / "docs" / "guides" / "micropython.md"
     ).read_text()
