@@ -1,6 +1,6 @@
 """Runs a node's driver through the conformance vectors: python -m conformance.check COMMAND [ARGUMENT ...]
 
-docs/conformance.md describes the vectors, and the lines that a driver reads and writes.
+docs/reference/conformance.md describes the vectors, and the lines that a driver reads and writes.
 """
 
 import json

@@ -14,7 +14,7 @@ SECTIONS = {
     "Try it": ("demo",),
     "From a data file to a plan": ("inspect", "init", "learn", "plan", "replay"),
     "Set up a fleet": ("broker", "mosquitto", "bundle"),
-    "Run a fleet": ("publish", "watch", "status", "messages"),
+    "Run a fleet": ("publish", "watch", "status", "log", "mute", "collect", "messages"),
     "Examine a spec or a plan": ("flex", "verify"),
 }
 

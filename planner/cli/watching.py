@@ -50,7 +50,7 @@ def watch(
         bool,
         _alerting(
             "--dead-man",
-            "Have Alertmanager alert if this process stops. It needs an inhibit rule; see docs/alerting.md.",
+            "Have Alertmanager alert if this process stops. It needs an inhibit rule; see docs/guides/alerting.md.",
         ),
     ] = False,
     plugins: Annotated[

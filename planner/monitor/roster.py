@@ -179,6 +179,8 @@ class Roster:
             heartbeat=plan.heartbeat,
             confirm=plan.confirm,
             compact=plan.compact and share is not None,
+            keepalive=None if share is None else plan.keepalive,
+            record=None if share is None else plan.record,
         )
 
     def encode(self) -> bytes:

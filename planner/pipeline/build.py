@@ -124,6 +124,8 @@ def make_plan(
         held=held,
         compact=spec.compact,
         fitted_on=fitted_on,
+        keepalive=spec.keepalive,
+        record=spec.record,
     )
     plan = replace(plan, reserves=reserves_of(plan))
     certify(plan)

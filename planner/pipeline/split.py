@@ -139,6 +139,7 @@ class Method:
             confirm=self.confirm,
             heartbeat=spec.heartbeat,
             compact=spec.compact,
+            keepalive=spec.keepalive,
         )
 
 

@@ -20,7 +20,7 @@ from planner.spec.model import Constraint
 from sitecheck.core.documents import ShapeError, expect, field, number, quote
 from sitecheck.core.planfile import damaged, read_plan_document, site_in
 from sitecheck.core.rules import read_terms
-from sitecheck.protocol.messages import HEARTBEAT, read_heartbeat, read_wire
+from sitecheck.protocol.messages import HEARTBEAT, read_heartbeat, read_keepalive, read_record, read_wire
 
 _LIMIT = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,2000})?|-?[0-9]{1,1500}/[1-9][0-9]{0,1500}")
 
@@ -88,8 +88,8 @@ def _json_chunks(plan: Plan) -> Iterator[bytes]:
         "heartbeat": plan.heartbeat,
         "held": plan.held,
     }
-    if plan.compact:
-        head["wire"] = "compact"
+    optional = {"wire": plan.compact and "compact", "keepalive": plan.keepalive, "record": plan.record}
+    head |= {key: value for key, value in optional.items() if value}
     if plan.fitted_on is not None:
         head["fitted_on"] = plan.fitted_on._asdict()
     yield to_json(head)[:-1] + b',\n "constraints": {'
@@ -132,7 +132,7 @@ def _plan(document: dict[str, Any], path: Path) -> Plan:
     held = tuple(expect(site, str, "held") for site in field(document, "held", list, []))
     if not set(held) <= set(document["sites"]):
         raise ShapeError("held names a site that is not in the plan")
-    if not constraints:
+    if not (constraints or "record" in document):
         raise ShapeError("there are no constraints")
     reserve_share = document.get("reserve_share")
     return Plan(
@@ -146,6 +146,8 @@ def _plan(document: dict[str, Any], path: Path) -> Plan:
         heartbeat=read_heartbeat({"heartbeat": HEARTBEAT} | document),
         held=held,
         compact=read_wire(document),
+        keepalive=read_keepalive(document),
+        record=read_record(document),
         fitted_on=_fitted_span(field(document, "fitted_on", dict)) if "fitted_on" in document else None,
     )
 

@@ -8,7 +8,17 @@ from sitecheck.core.documents import ShapeError, quote
 from sitecheck.core.rules import SitePlan
 from sitecheck.core.settings import SensorSettings
 
-_OPTION_KEYS = ("objective", "reserve_share", "confirm", "heartbeat", "held", "wire", "fitted_on")
+_OPTION_KEYS = (
+    "objective",
+    "reserve_share",
+    "confirm",
+    "heartbeat",
+    "held",
+    "wire",
+    "fitted_on",
+    "keepalive",
+    "record",
+)
 _PLAN_KEYS = frozenset(("format", "name", "constraints", "sites", *_OPTION_KEYS))
 _CONSTRAINT_KEYS = frozenset(("text", "min", "max", "reserve", "terms"))
 _RULE_KEYS = frozenset(("constraint", "terms", "min", "max", "band", "whole"))

@@ -41,6 +41,8 @@ class Plan:
     held: tuple[str, ...] = ()
     compact: bool = False  # `wire = "compact"`
     fitted_on: FittedSpan | None = None
+    keepalive: int | None = None  # seconds between a quiet site's pings
+    record: float | None = None  # seconds of readings that each node keeps
 
     def __repr__(self) -> str:
         return f"<Plan {self.name!r}: {len(self.sites):,} sites, {len(self.constraints):,} constraints>"
@@ -48,11 +50,11 @@ class Plan:
     @cached_property
     def format(self) -> int:
         """The oldest format that can express it, so that a plan with no new feature runs on any node."""
-        if self.compact or self.windows:
-            return 2
+        if self.keepalive or self.record:
+            return 3
         # Most sensors of a large fleet share one settings object.
         distinct = {id(each): each for site in self.sites.values() for each in site.sensors.values()}
-        return max((settings.format for settings in distinct.values()), default=1)
+        return max([2 if self.compact or self.windows else 1, *(each.format for each in distinct.values())])
 
     @cached_property
     def windows(self) -> dict[str, Window]:

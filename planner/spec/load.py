@@ -26,7 +26,7 @@ from planner.spec.sensors import (
 from planner.spec.windows import mixed_blocks_fault
 from sitecheck.core.documents import quote
 from sitecheck.core.rules import Window
-from sitecheck.protocol.messages import HEARTBEAT, MAX_HEARTBEAT, MIN_HEARTBEAT
+from sitecheck.protocol.messages import HEARTBEAT, MAX_HEARTBEAT, MAX_KEEPALIVE, MIN_HEARTBEAT, MIN_KEEPALIVE
 
 MAX_BYTES = 64 * MIB
 MAX_SENSORS = 500_000
@@ -37,7 +37,7 @@ MAX_TERMS = 3_000_000
 def load_spec(path: str | Path) -> Spec:
     """Read and check the TOML spec at `path`. Raises InputError, which names the place of the first fault."""
     spec = load_draft_spec(path)
-    if not spec.constraints:
+    if not (spec.constraints or spec.record):
         raise InputError(
             f'{path}: there are no constraints. Under [constraints], add one like total = "a + b <= 10", '
             "or run `sitebounds learn` on a history."
@@ -91,10 +91,21 @@ def _spec(keys: SpecKeys, path: Path) -> Spec:
         source=str(path),
         compact=check_choice(("wire",), keys.get("wire", "json"), ("json", "compact")) == "compact",
         windows=_windows_in_use(constraints, names),
+        keepalive=_keepalive(keys["keepalive"], heartbeat) if "keepalive" in keys else None,
+        record=read_duration(("record",), keys["record"]) if "record" in keys else None,
     )
     if spec.windows:
         _check_blocks(spec)
     return spec
+
+
+def _keepalive(stated: str | float, heartbeat: float) -> int:
+    keepalive = read_duration(("keepalive",), stated)
+    if not (keepalive.is_integer() and MIN_KEEPALIVE <= keepalive <= MAX_KEEPALIVE):
+        raise KeyFault(("keepalive",), f"give whole seconds, from {MIN_KEEPALIVE} to {MAX_KEEPALIVE:,}.")
+    if keepalive > heartbeat:
+        raise KeyFault(("keepalive",), "it is longer than `heartbeat`. Lengthen that, or remove this key.")
+    return int(keepalive)
 
 
 def _sensors(keys: SpecKeys, path: Path) -> dict[str, Sensor]:

@@ -54,6 +54,8 @@ class Spec:
     source: str
     compact: bool = False  # `wire = "compact"`
     windows: Mapping[str, Window] = field(default_factory=dict)  # the terms that are not sensors
+    keepalive: int | None = None  # seconds between a quiet site's pings
+    record: float | None = None  # seconds of readings that each node keeps
 
     @cached_property
     def columns(self) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing_extensions import TypedDict
 from broker.common.text import suggest
 from sitecheck.core.documents import quote
 
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 KeyPath = tuple[str, ...]  # the keys that lead to a value from the top of the spec
 _STRICT = ConfigDict(extra="forbid", strict=True)
 
@@ -32,6 +32,7 @@ class SensorKeys(TypedDict, total=False):
     require: dict[str, Any]
     values: dict[str, Any]
     rollover: float
+    max_hourly_rise: float
     when_unknown: str
 
 
@@ -44,6 +45,8 @@ class SpecKeys(TypedDict, total=False):
     inventory: str
     stale_after: str | float
     heartbeat: str | float
+    keepalive: str | float
+    record: str | float
     wire: str
     when_unknown: str
     sensors: dict[str, SensorKeys]
@@ -70,14 +73,14 @@ _SHAPES = {  # by section, and how far into it the fault lies
     ("constraints", 2): 'text, as in total = "a + b <= 10"',
 }
 TABLE_EXAMPLES = {"where": "id = 7", "require": "valid = true", "values": "OFF = 0, ON = 150"}
-_TOP_LEVEL = ("name", "inventory", "stale_after", "heartbeat", "wire", "when_unknown")
+_TOP_LEVEL = ("name", "inventory", "stale_after", "heartbeat", "keepalive", "record", "wire", "when_unknown")
 _DOTTED = " Put a name that has a dot in quotes."
 
 
 def check_keys(document: dict[str, Any]) -> SpecKeys:
     """The document, if every key is known and of its type."""
     if document.get("format", 1) not in FORMATS:
-        raise KeyFault(("format",), "this release reads formats 1 and 2. Upgrade it, or remove the key.")
+        raise KeyFault(("format",), "this release reads formats 1 to 3. Upgrade it, or remove the key.")
     _check_misplaced(document)
     try:
         return _SPEC.validate_python(document)

@@ -18,7 +18,9 @@ from sitecheck.sources.paths import parse_path
 MAX_ENTRIES = 64  # in one `where`, `require` or `values` table
 MAX_TEXT = 1000  # characters in one key or value of those tables
 _PLAIN_KEYS = frozenset(("site", "min", "max"))
-_DEVICE_KEYS = frozenset(("availability", "timestamp", "where", "require", "values", "rollover"))
+_DEVICE_KEYS = frozenset(
+    ("availability", "timestamp", "where", "require", "values", "rollover", "max_hourly_rise")
+)
 _MQTT_KEYS = ("path", "availability")  # these need a `topic`
 
 
@@ -118,6 +120,9 @@ def _with_device_keys(keys: KeyPath, entry: SensorKeys, settings: SensorSettings
     rollover = entry.get("rollover")
     if rollover is not None and not 0 < rollover <= 2**64:
         raise KeyFault((*keys, "rollover"), "give the count at which the counter wraps to 0, such as 65536.")
+    fastest = entry.get("max_hourly_rise")
+    if fastest is not None and not 0 < fastest <= MAX_LIMIT:
+        raise KeyFault((*keys, "max_hourly_rise"), "give the most that the counter can rise in an hour.")
     return settings._replace(
         availability=entry.get("availability", ""),
         timestamp=entry.get("timestamp", ""),
@@ -125,6 +130,7 @@ def _with_device_keys(keys: KeyPath, entry: SensorKeys, settings: SensorSettings
         require=_conditions((*keys, "require"), entry["require"]) if "require" in entry else (),
         values=_values((*keys, "values"), entry["values"]) if "values" in entry else (),
         rollover=None if rollover is None else float(rollover),
+        max_hourly_rise=None if fastest is None else float(fastest),
     )
 
 

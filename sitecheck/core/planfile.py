@@ -9,7 +9,7 @@ from broker.common.text import join_truncated, suggest
 from sitecheck.core.documents import NewerFormatError, ShapeError, field, parse, quote
 from sitecheck.core.rules import SitePlan
 
-PLAN_FORMAT = 2
+PLAN_FORMAT = 3
 MAX_PLAN_BYTES = 512 * MIB
 
 

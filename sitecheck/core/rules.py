@@ -110,7 +110,7 @@ class SitePlan(NamedTuple):
     @property
     def format(self) -> int:
         """The oldest format that can express it. An older node would ignore a newer key, so it must refuse."""
-        return 2 if self.windows else max((settings.format for settings in self.sensors.values()), default=1)
+        return max([2 if self.windows else 1, *(settings.format for settings in self.sensors.values())])
 
     @property
     def shares(self) -> bool:

@@ -10,10 +10,11 @@ Scalar = str | float | bool
 Conditions = tuple[tuple[str, Scalar], ...]  # (path, value) pairs
 _FORMAT_1_KEYS = frozenset(("stale_after", "unit", "column", "topic", "path"))
 _FORMAT_1_FIELDS = len(_FORMAT_1_KEYS)  # they come first
+_FORMAT_2_FIELDS = 12  # up to `assume_range`
 
 
 class SensorSettings(NamedTuple):
-    """A sensor's keys in the spec, apart from its site and its range. docs/spec.md describes each."""
+    """A sensor's keys in the spec, apart from its site and its range. docs/reference/spec.md describes each."""
 
     stale_after: float = STALE_AFTER  # seconds; infinite for "never"
     unit: str = ""
@@ -27,10 +28,13 @@ class SensorSettings(NamedTuple):
     values: tuple[tuple[str, float], ...] = ()  # (word, number) pairs
     rollover: float | None = None  # the count at which a counter wraps to zero
     assume_range: bool = False  # `when_unknown = "range"`
+    max_hourly_rise: float | None = None  # the fastest that a counter can rise
 
     @property
     def format(self) -> int:
         """The oldest format that can express these settings."""
+        if self[_FORMAT_2_FIELDS:] != USUAL_SETTINGS[_FORMAT_2_FIELDS:]:
+            return 3
         newer_keys_unset = self[_FORMAT_1_FIELDS:] == USUAL_SETTINGS[_FORMAT_1_FIELDS:]
         return 1 if newer_keys_unset and self.stale_after < math.inf else 2
 
@@ -62,9 +66,6 @@ class SensorSettings(NamedTuple):
         )
         if document.keys() <= _FORMAT_1_KEYS:
             return settings
-        rollover = None if document.get("rollover") is None else number(document["rollover"], "rollover")
-        if rollover is not None and rollover <= 0:
-            raise ShapeError("rollover must be above 0")
         words = field(document, "values", dict, {})
         return settings._replace(
             availability=field(document, "availability", str, ""),
@@ -72,12 +73,20 @@ class SensorSettings(NamedTuple):
             where=_conditions(document, "where"),
             require=_conditions(document, "require"),
             values=tuple((word, number(amount, "values")) for word, amount in words.items()),
-            rollover=rollover,
+            rollover=_positive(document, "rollover"),
             assume_range=field(document, "assume_range", bool, False),
+            max_hourly_rise=_positive(document, "max_hourly_rise"),
         )
 
 
 USUAL_SETTINGS = SensorSettings()
+
+
+def _positive(document: dict[str, Any], key: str) -> float | None:
+    value = None if document.get(key) is None else number(document[key], key)
+    if value is not None and value <= 0:
+        raise ShapeError(f"{key} must be above 0")
+    return value
 
 
 def _conditions(document: dict[str, Any], key: str) -> Conditions:

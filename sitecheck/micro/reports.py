@@ -1,4 +1,4 @@
-"""A site's reports: the full one in JSON, and the compact form's binary updates. See docs/protocol.md."""
+"""A site's reports: the full one in JSON, and the compact form's binary updates. See docs/reference/protocol.md."""
 
 from .checker import Checker, distinct
 from .document import quote

@@ -1,4 +1,4 @@
-"""The compact form: short binary updates to a site's last full report. docs/protocol.md gives the bytes.
+"""The compact form: short binary updates to a site's last full report. docs/reference/protocol.md gives the bytes.
 
 A full report carries a table that numbers the site's parts and names. Each update then says what has changed
 since its `base`, the last message that changed anything. An update with no change is a heartbeat.

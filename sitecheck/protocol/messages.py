@@ -12,14 +12,16 @@ from broker.common.errors import MessageError
 from broker.common.files import MIB
 from broker.common.text import escape_control
 from sitecheck.core.documents import ShapeError, dump, expect, field, nullable, number, pair, parse, quote
+from sitecheck.core.durations import LONGEST
 from sitecheck.core.parts import ANYTHING, Interval, Part, digest
 from sitecheck.core.rules import SitePlan
 from sitecheck.core.status import MAX_LISTED, State
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 MAX_BYTES = 8 * MIB
 MAX_COUNT = 2**53
 HEARTBEAT, MIN_HEARTBEAT, MAX_HEARTBEAT = 10.0, 0.1, 86400.0
+MIN_KEEPALIVE, MAX_KEEPALIVE = 1, 65535  # MQTT counts it in whole seconds, in 16 bits
 _TOKEN = re.compile(r"[0-9a-z]{1,32}")
 T = TypeVar("T")
 
@@ -71,6 +73,24 @@ def read_heartbeat(document: dict[str, Any]) -> float:
     return value
 
 
+def read_keepalive(document: dict[str, Any]) -> int | None:
+    """The seconds between a quiet site's pings, if the plan sets them."""
+    if "keepalive" not in document:
+        return None
+    if not MIN_KEEPALIVE <= (value := count(document, "keepalive")) <= MAX_KEEPALIVE:
+        raise ShapeError("keepalive is out of range")
+    return value
+
+
+def read_record(document: dict[str, Any]) -> float | None:
+    """The seconds of readings that a node keeps, if it keeps any."""
+    if "record" not in document:
+        return None
+    if not 0 < (value := number(document["record"], "record")) <= LONGEST:
+        raise ShapeError("record is out of range")
+    return value
+
+
 def read_wire(document: dict[str, Any]) -> bool:
     """Whether the compact form is on."""
     wire = field(document, "wire", str, "json")
@@ -115,13 +135,15 @@ class RuleUpdate:
     heartbeat: float = HEARTBEAT
     confirm: bool = False
     compact: bool = False
+    keepalive: int | None = None  # seconds between pings
+    record: float | None = None  # seconds of readings to keep
 
     @property
     def format(self) -> int:
         """The oldest format that can express it."""
-        if self.compact:
-            return 2
-        return 1 if self.plan is None else self.plan.format
+        if self.keepalive or self.record:
+            return 3
+        return max(2 if self.compact else 1, 1 if self.plan is None else self.plan.format)
 
     @cached_property
     def digest(self) -> str:
@@ -140,9 +162,8 @@ class RuleUpdate:
             "heartbeat": self.heartbeat,
             "confirm": self.confirm,
         }
-        if self.compact:
-            document["wire"] = "compact"
-        return document
+        optional = {"wire": self.compact and "compact", "keepalive": self.keepalive, "record": self.record}
+        return document | {key: value for key, value in optional.items() if value}
 
     def encode(self) -> bytes:
         """The message."""
@@ -167,6 +188,8 @@ class RuleUpdate:
             heartbeat=read_heartbeat(document),
             confirm=field(document, "confirm", bool),
             compact=read_wire(document),
+            keepalive=read_keepalive(document),
+            record=read_record(document),
         )
 
 

@@ -16,7 +16,7 @@ from sitecheck.protocol.messages import RuleUpdate
 from sitecheck.protocol.node import InstalledRules
 from sitecheck.protocol.outbox import Backlog
 
-NEWEST_STATE_FORMAT = 2
+NEWEST_STATE_FORMAT = 3
 _MAX_BYTES = 256 * MIB
 T = TypeVar("T")
 
@@ -76,7 +76,7 @@ class StateDir:
     def save_rules(self, installed: InstalledRules) -> bool:
         """Store the rules. Returns whether they are on the disk."""
         content = {"layers": [update.to_json() for update in installed.updates], "damaged": installed.damaged}
-        # An older release would ignore the new keys in a format 2 plan, so it must refuse the whole file.
+        # An older release would ignore the new keys in a later plan, so it must refuse the whole file.
         version = max((update.format for update in installed.updates), default=1)
         return self._save(
             self._rules, content, version, "The new plan is not taken; the rules in force stay."

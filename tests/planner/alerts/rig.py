@@ -12,8 +12,10 @@ from tests.support import ROOT, meters, plan_file, plan_of, wait_for
 
 
 def example(language, word):
-    """The one block in docs/alerting.md that has the word."""
-    blocks = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs/alerting.md").read_text(), re.DOTALL)
+    """The one block in docs/guides/alerting.md that has the word."""
+    blocks = re.findall(
+        rf"```{language}\n(.*?)```", (ROOT / "docs/guides/alerting.md").read_text(), re.DOTALL
+    )
     (block,) = (block for block in blocks if word in block)
     return block
 

@@ -63,7 +63,7 @@ def test_an_edited_plan_fails_its_proof(tmp_path, edit, words):
 @pytest.mark.parametrize(
     ("edit", "words"),
     [
-        (lambda plan, rules: plan.update(format=3), "newer than this release"),
+        (lambda plan, rules: plan.update(format=4), "newer than this release"),
         (
             lambda plan, rules: rules[0].update(max=math.nan),
             "site 'a': rule 1: its max must be a finite number",

@@ -61,7 +61,7 @@ def test_a_spec_loads_however_it_was_saved(tmp_path, encoding, line_end):
         ("b = {}", "b = {}\nb = {}", "only once"),
         ("b = {}", "b = " + "[" * 9999, "nest too deeply"),
         ('name = "harbour"', "", "no name"),
-        ('name = "harbour"', "format = 3\nnew = 1", "reads formats 1 and 2"),
+        ('name = "harbour"', "format = 4\nnew = 1", "reads formats 1 to 3"),
         ('total = "a + b <= 70"', "", "no constraints"),
         ("a + b", "a + bb", "line 6: constraint 'total': column 5: unknown sensor 'bb'. Did you mean 'b'?"),
     ],

@@ -115,5 +115,5 @@ def test_the_example_loads_with_all_of_its_lines_in_use(tmp_path):
 
 
 def test_the_manual_has_every_flag():
-    manual = (ROOT / "docs/node.md").read_text()
+    manual = (ROOT / "docs/reference/node.md").read_text()
     assert [option.flag for option in (*OPTIONS.values(), *TABLES) if option.flag not in manual] == []

@@ -69,7 +69,7 @@ def test_a_full_disk_is_told_once_and_loses_nothing(saved, monkeypatch, caplog):
 
 
 def test_state_from_a_later_release_is_left_alone(saved):
-    (saved / "rules.json").write_text(json.dumps({"format": 3}))
+    (saved / "rules.json").write_text(json.dumps({"format": 4}))
     with opened(saved) as disk, pytest.raises(InputError, match="newer"):
         disk.load_rules()
 
