@@ -21,9 +21,10 @@ from planner.history.load import History, load_history
 from planner.pipeline.build import make_plan
 from planner.replay.outcome import Outcome, replay
 from planner.replay.wording import rate
-from planner.simulate.cost_wording import amount, exact_duration
+from planner.simulate.cost_wording import amount
 from planner.spec.load import load_spec
 from planner.spec.model import Constraint, Sensor, Spec
+from sitecheck.core.durations import format_duration
 from sitecheck.core.settings import USUAL_SETTINGS
 from sitecheck.table import TableOptions, open_table
 
@@ -97,7 +98,11 @@ def byte_cells(outcome: Outcome) -> list[str]:
     plain = comparison.costs_without_aliases
     shares = ours / streaming, ours / deadband, plain.plan.total / plain.streaming.total
     amounts = (amount(comparison, total) for total in (ours, streaming, deadband))
-    return [exact_duration(outcome.plan.heartbeat), *amounts, *(f"{share:.0%}" for share in shares)]
+    return [
+        format_duration(outcome.plan.heartbeat, exact=True),
+        *amounts,
+        *(f"{share:.0%}" for share in shares),
+    ]
 
 
 def print_table(heading: str, rows: list[list[str]]) -> None:

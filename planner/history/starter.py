@@ -21,7 +21,8 @@ from planner.history.kinds import kind_of_column
 from planner.history.load import History, check_size, load_history
 from planner.history.paths import DataPaths, as_paths, describe_paths, list_files
 from planner.history.starter_limit import MAX_READING, example_constraints
-from planner.history.starter_timing import duration_text, suggest_heartbeat, suggest_stale_after
+from planner.history.starter_timing import suggest_heartbeat, suggest_stale_after
+from sitecheck.core.durations import format_duration
 from sitecheck.table.flags import format_options
 from sitecheck.table.names import COUNTER_NAME, folded, sensor_name, split_name
 from sitecheck.table.options import DETECT, TableOptions
@@ -87,8 +88,8 @@ def make_starter(data: DataPaths, spec: Path | None = None, options: TableOption
     step = median_high(steps) if steps else None
     heartbeat = suggest_heartbeat(step or 0)
     silence = (
-        f"A quiet site sends a heartbeat every {duration_text(heartbeat)}, so a dead node can go unnoticed for about "
-        f"{duration_text(_HEARTBEATS_TO_NOTICE * heartbeat)}."
+        f"A quiet site sends a heartbeat every {format_duration(heartbeat, exact=True)}, so a dead node "
+        f"can go unnoticed for about {format_duration(_HEARTBEATS_TO_NOTICE * heartbeat)}."
     )
     unused = [
         f"Columns that are not sensors ({reason}): {join_truncated(names, 20)}."
@@ -109,7 +110,7 @@ def make_starter(data: DataPaths, spec: Path | None = None, options: TableOption
         'wire = "compact"  # short binary messages; remove this line to get JSON',
         f"# {silence}",
         "# Until then the verdict rests on its last report. A shorter heartbeat costs more traffic.",
-        f'heartbeat = "{duration_text(heartbeat)}"',
+        f'heartbeat = "{format_duration(heartbeat, exact=True)}"',
         *_sensor_lines(found, history, places, sensors),
         *(f"# {sentence}" for sentence in unused),
         *examples.lines,
@@ -195,7 +196,8 @@ def _sensor_lines(
     }
     usual = median_high([wait for wait in waits.values() if wait] or [0])
     if usual:
-        yield f'stale_after = "{duration_text(usual)}"  # a sensor that is silent for longer than this is unknown'
+        wait = format_duration(usual, exact=True)
+        yield f'stale_after = "{wait}"  # a sensor that is silent for longer than this is unknown'
     yield ""
     if sites := _sites(list(sensors.values())):
         yield "# A site is one node. Each flow A_to_B is taken to be measured at A."
@@ -209,7 +211,7 @@ def _sensor_lines(
             "site": sites.get(sensor),
             "column": None if name == sensor else name,
             "unit": column.unit,
-            "stale_after": duration_text(waits[name]) if waits[name] > usual else None,
+            "stale_after": format_duration(waits[name], exact=True) if waits[name] > usual else None,
         }
         entry = ", ".join(f"{key} = {_string(value)}" for key, value in keys.items() if value)
         table = f"{{ {entry} }}" if entry else "{}"

@@ -14,8 +14,9 @@ from broker.common.text import escape_control, join_truncated
 from planner.history.counters import find_counters
 from planner.history.kinds import Kind, kind_of_column, largest_like_group
 from planner.history.load import History
-from planner.history.starter_timing import duration_text, suggest_window
+from planner.history.starter_timing import suggest_window
 from planner.history.windows import window_series
+from sitecheck.core.durations import format_duration
 from sitecheck.core.rules import Window
 from sitecheck.core.settings import SensorSettings
 from sitecheck.table.names import folded
@@ -125,7 +126,9 @@ class _Chooser:
         group, kind = self._alike(columns)
         group, totals = self._add_up(group, rises)
         terms = f"sum({self._listed(group)})" if group[1:] else self._sensors[group[0]]
-        return _Example("usage", f"increase({terms}, '{duration_text(seconds)}')", totals, kind, group)
+        return _Example(
+            "usage", f"increase({terms}, '{format_duration(seconds, exact=True)}')", totals, kind, group
+        )
 
     def _keep(self, columns: list[str], kept: list[str], reason: str) -> list[str]:
         wanted = set(kept)

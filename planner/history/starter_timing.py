@@ -42,15 +42,5 @@ def suggest_stale_after(times: NDArray[np.float64]) -> int | None:
     return _round_up(max(2.2 * float(np.median(gaps)), float(np.quantile(gaps, 0.99, method="lower"))))
 
 
-def duration_text(seconds: float) -> str:
-    """A whole number of seconds as a spec writes it, such as `1h30m2s`."""
-    pieces, rest = [], round(seconds)
-    for unit, length in ("d", 86400), ("h", 3600), ("m", 60), ("s", 1):
-        count, rest = divmod(rest, length)
-        if count:
-            pieces.append(f"{count}{unit}")
-    return "".join(pieces) or "0s"
-
-
 def _round_up(seconds: float) -> int:
     return next((length for length in _ROUND_DURATIONS if length >= seconds), max(_ROUND_DURATIONS))

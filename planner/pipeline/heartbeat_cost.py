@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from planner.monitor.presence import loss_timeout
 from planner.plan.model import Plan
-from planner.simulate.cost_wording import exact_duration, format_bytes
+from planner.simulate.cost_wording import format_bytes
 from planner.simulate.link import publish_bytes
 from planner.simulate.traffic import HEARTBEATS, MONTH
 from planner.simulate.wire import JSON_KEEPALIVE, Wire, plan_traffic
@@ -27,7 +27,7 @@ def describe_heartbeat_cost(plan: Plan) -> list[str]:
     header = ["heartbeat", "loss noticed in", "this plan"]
     rows = [
         [
-            exact_duration(heartbeat) + (" (now)" if heartbeat == plan.heartbeat else ""),
+            format_duration(heartbeat, exact=True) + (" (now)" if heartbeat == plan.heartbeat else ""),
             format_duration(loss_timeout(heartbeat)),
             format_bytes(count),
         ]

@@ -7,8 +7,9 @@ from planner.history.load import History
 from planner.replay.labels import Detection
 from planner.replay.outcome import Outcome
 from planner.simulate.alert_episodes import learned_places
-from planner.simulate.cost_wording import amount, basis, exact_duration, spoken_duration
+from planner.simulate.cost_wording import amount, basis
 from planner.simulate.score import Score
+from sitecheck.core.durations import format_duration
 
 FIXED_SHARES = "fixed shares, no reserve"
 _MAX_SENSORS = 5
@@ -152,12 +153,12 @@ def alert_count(outcome: Outcome, count: int) -> str:
 def alerts_title(outcome: Outcome) -> str:
     """Over what period alerts are counted, and under what `--for`."""
     seconds = outcome.comparison.seconds
-    return (f"alerts in {spoken_duration(seconds, 1)}" if seconds else "alerts") + hold_note(outcome)
+    return (f"alerts in {format_duration(seconds)}" if seconds else "alerts") + hold_note(outcome)
 
 
 def hold_note(outcome: Outcome) -> str:
     """The words to add to a count of alerts if `--for` was applied."""
-    return f", with --for {exact_duration(outcome.hold)}" if outcome.hold else ""
+    return f", with --for {format_duration(outcome.hold, exact=True)}" if outcome.hold else ""
 
 
 def hidden_by_hold(outcome: Outcome) -> str | None:
@@ -165,7 +166,7 @@ def hidden_by_hold(outcome: Outcome) -> str | None:
     if not outcome.alerts.too_short:
         return None
     violations = pluralize(outcome.alerts.too_short, "real violation")
-    return f"With --for {exact_duration(outcome.hold)}, {violations} ended too soon to raise an alert."
+    return f"With --for {format_duration(outcome.hold, exact=True)}, {violations} ended too soon to raise an alert."
 
 
 def alert_notes(outcome: Outcome) -> list[str]:
@@ -195,7 +196,7 @@ def delay(outcome: Outcome, rows: float, seconds: float) -> str:
     in_rows = pluralize(int(rows), "row") if rows == int(rows) else f"{rows:,.1f} rows"
     if not (seconds and outcome.comparison.seconds):
         return in_rows
-    return f"{spoken_duration(seconds, 1)} ({in_rows})"
+    return f"{format_duration(seconds)} ({in_rows})"
 
 
 def label_rates(found: Detection) -> tuple[str, str]:

@@ -42,7 +42,7 @@ def report_factor(plan: Plan, history: History, run: Run) -> float:
     count = min(math.ceil(_EXTRA_WORK * (times[-1] - times[0]) / warm_up), max(sampled // MIN_STRETCH, 1))
     coarse = fine = 0
     for rows in _stretches(busy, sampled, count):
-        start = int(np.searchsorted(times, times[rows[0] - 1] - warm_up, "right")) - 1
+        start = max(int(np.searchsorted(times, times[rows[0] - 1] - warm_up, "right")) - 1, 0)
         sample = _with_steps(history.rows(slice(start, rows[-1] + 1)), rows - start, steps)
         again = run_fleet(plan, sample, lambda step: None)
         fine += int(_reports_by_row(again, len(sample.times))[rows[0] - start :].sum())

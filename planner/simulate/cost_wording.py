@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 from broker.common.text import percent
 from planner.monitor.presence import loss_timeout
+from sitecheck.core.durations import format_duration
 
 if TYPE_CHECKING:  # `plan` with no history words its costs without loading the simulation
     from planner.simulate.costs import Comparison, Costs
 
 SCHEMES = ("this plan", "streaming", "best deadband")  # in the order of Costs
 _ABOUT_EQUAL = 1.05
-_SPOKEN_UNITS = ("days", 86400), ("h", 3600), ("min", 60)
 
 
 def format_bytes(count: float) -> str:
@@ -26,20 +26,6 @@ def format_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
     count /= 1000
     return f"{count:,.1f} TB"
-
-
-def exact_duration(seconds: float) -> str:
-    """A length of time, unrounded, as a spec or a flag would give it."""
-    for unit, length in (("d", 86400), ("h", 3600), ("m", 60)):
-        if seconds >= length and not seconds % length:
-            return f"{seconds / length:g}{unit}"
-    return f"{seconds:g}s"
-
-
-def spoken_duration(seconds: float, decimals: int = 0) -> str:
-    """A rounded length of time for a sentence, such as `90 min`."""
-    unit, length = next((pair for pair in _SPOKEN_UNITS if seconds >= 2 * pair[1]), ("s", 1))
-    return f"{round(seconds / length, decimals):g} {unit}"
 
 
 def format_ratio(cost: float, baseline: float) -> str:
@@ -77,7 +63,7 @@ def headline(comparison: Comparison) -> str:
     ]
     if comparison.seconds:
         step = min(comparison.streaming.step, plan.heartbeat)
-        within, sooner = (spoken_duration(loss_timeout(seconds)) for seconds in (plan.heartbeat, step))
+        within, sooner = (format_duration(loss_timeout(seconds)) for seconds in (plan.heartbeat, step))
         if sooner == within:
             sentences.append(f"All three notice a lost site within {within}.")
         else:
@@ -107,8 +93,8 @@ def _how_to_save(comparison: Comparison) -> str:
         if heartbeat >= plan.heartbeat and _saves(costs := comparison.if_compact(heartbeat)):
             result = f"It would then cost about {amount(comparison, costs.plan.total)}"
             if heartbeat > plan.heartbeat:
-                changes.append(f'set heartbeat = "{exact_duration(heartbeat)}"')
-                result += f", but a lost site would go unnoticed for up to {spoken_duration(loss_timeout(heartbeat))}"
+                changes.append(f'set heartbeat = "{format_duration(heartbeat, exact=True)}"')
+                result += f", but a lost site would go unnoticed for up to {format_duration(loss_timeout(heartbeat))}"
             return f"In the spec, {' and '.join(changes)}. {result}."
     ours = comparison.if_compact(plan.heartbeat).plan
     if ours.heartbeats > ours.reports + ours.asks:
@@ -132,8 +118,10 @@ def heartbeat_table(comparison: Comparison) -> list[list[str]]:
         return []
     rows = [["heartbeat", "loss noticed in", *SCHEMES]]
     for heartbeat, costs in comparison.by_heartbeat.items():
-        label = exact_duration(heartbeat) + (" (now)" if heartbeat == comparison.plan.heartbeat else "")
-        noticed = spoken_duration(loss_timeout(heartbeat))
+        label = format_duration(heartbeat, exact=True) + (
+            " (now)" if heartbeat == comparison.plan.heartbeat else ""
+        )
+        noticed = format_duration(loss_timeout(heartbeat))
         rows.append([label, noticed, *(amount(comparison, cost.total) for cost in costs)])
     return rows
 

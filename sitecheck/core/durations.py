@@ -40,7 +40,14 @@ def _add_up(text: str) -> float:
     return total
 
 
-def format_duration(length: float) -> str:
-    """Roughly how long, in the largest unit that suits."""
-    unit = next((unit for unit in "dhm" if length >= 2 * _UNITS[unit]), "s")
-    return f"{length / _UNITS[unit]:.0f}{unit}"
+def format_duration(length: float, *, exact: bool = False) -> str:
+    """Seconds as text that `seconds` reads back, such as `90m` or `4.5h`.
+
+    It is rounded, for a sentence. With `exact` it is not, for a spec or a flag.
+    """
+    if exact:
+        unit = next((unit for unit in "dhm" if length and not length % _UNITS[unit]), "s")
+        return f"{length / _UNITS[unit]:.6f}".rstrip("0").rstrip(".") + unit
+    unit = next((unit for unit in "dhm" if length >= 2 * _UNITS[unit]), "s")  # 90m reads better than 1.5h
+    count = length / _UNITS[unit]
+    return f"{round(count, 1 if count < 10 and unit != 's' else 0):g}{unit}"

@@ -31,11 +31,11 @@ def expressions(starter):
 @pytest.mark.parametrize(
     ("step", "heartbeat", "silence"),
     [
-        (1, 60, "1m30s"),
-        (5, 60, "1m30s"),
-        (901, 3600, "1h30m"),
+        (1, 60, "90s"),
+        (5, 60, "90s"),
+        (901, 3600, "90m"),
         (3600, 14400, "6h"),
-        (604800, 86400, "1d12h"),
+        (604800, 86400, "36h"),
     ],
 )
 def test_the_heartbeat_suits_the_data_and_its_cost_is_stated(tmp_path, step, heartbeat, silence):

@@ -77,8 +77,8 @@ def test_another_heartbeat_is_priced_as_a_plan_with_it_would_be(tmp_path, wire):
 
 def test_the_headline_says_when_streaming_would_notice_a_loss_sooner(tmp_path):
     slow, fast = (headline(hourly(tmp_path, heartbeat=heartbeat).comparison) for heartbeat in ("4h", "1h"))
-    assert slow.endswith("within 6 h. Streaming notices in 90 min, when a reading is missed.")
-    assert fast.endswith("All three notice a lost site within 90 min.")
+    assert slow.endswith("within 6h. Streaming notices in 90m, when a reading is missed.")
+    assert fast.endswith("All three notice a lost site within 90m.")
 
 
 def test_a_plan_that_costs_more_than_streaming_says_so_first(tmp_path):
