@@ -1,4 +1,4 @@
-"""Turns a spec into a proven plan. Only the names here are public; docs/reference/python.md describes them."""
+"""Turns a spec into a proven plan. The names here are public, and `sitebounds` has them too."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""The node: checks one site's readings against its rules. Only the names here are public."""
+"""The node: checks one site's readings against its rules. The names here are public, and `sitebounds` has them too."""
 
 from broker.common.errors import InputError
 from sitecheck.core.status import Status, Violation

@@ -1,0 +1,5 @@
+"""`python -m sitebounds`."""
+
+from planner.cli.main import main
+
+main()
