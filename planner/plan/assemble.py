@@ -87,7 +87,7 @@ def reserves_of(plan: Plan) -> dict[str, tuple[float, float]]:
     """What the rules leave of each constraint's (min, max)."""
     reserves = {}
     for name, rules in rules_by_constraint(plan).items():
-        _, _, low, high = plan.constraints[name]
+        low, high = plan.constraints[name].low, plan.constraints[name].high
         below = _unused(None if low is None else -low, [-rule.low for rule in rules])
         reserves[name] = below, _unused(high, [rule.high for rule in rules])
     return reserves

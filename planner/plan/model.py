@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from planner.spec.model import Constraint
-from sitecheck.core.rules import SitePlan, Window
+from sitecheck.core.formula import Formula
+from sitecheck.core.rules import SitePlan, Window, formulas_of
 from sitecheck.core.settings import SensorSettings
 from sitecheck.protocol.messages import HEARTBEAT
 
@@ -50,11 +51,14 @@ class Plan:
     @cached_property
     def format(self) -> int:
         """The oldest format that can express it, so that a plan with no new feature runs on any node."""
-        if self.keepalive or self.record:
+        if self.keepalive or self.record or any(site.schedules for site in self.sites.values()):
             return 3
         # Most sensors of a large fleet share one settings object.
         distinct = {id(each): each for site in self.sites.values() for each in site.sensors.values()}
-        return max([2 if self.compact or self.windows else 1, *(each.format for each in distinct.values())])
+        formats = [each.format for each in distinct.values()] + [
+            each.format for each in self.windows.values()
+        ]
+        return max([2 if self.compact else 1, *formats])
 
     @cached_property
     def windows(self) -> dict[str, Window]:
@@ -67,9 +71,14 @@ class Plan:
         """Every site's sensors."""
         return {name: settings for site in self.sites.values() for name, settings in site.sensors.items()}
 
+    @cached_property
+    def formulas(self) -> dict[str, Formula]:
+        """The sensors that are computed, each after those that it reads."""
+        return formulas_of(self.sensors)
+
     @property
     def columns(self) -> dict[str, str]:
-        """The table column of each sensor that a rule reads."""
+        """The table column of each measured sensor that a rule reads, directly or not."""
         return {name: column for site in self.sites.values() for name, column in site.columns.items()}
 
     def sensor_of(self, term: str) -> str:

@@ -8,7 +8,7 @@ from broker.common.text import suggest
 from sitecheck.core.documents import quote
 from sitecheck.core.rules import WindowFunction
 
-WINDOW_FUNCTIONS: tuple[WindowFunction, ...] = get_args(WindowFunction)
+WINDOW_FUNCTIONS: tuple[WindowFunction, ...] = get_args(WindowFunction)[:3]
 FUNCTIONS = ("sum", "mean", "abs", *WINDOW_FUNCTIONS)
 GLOB = "A glob stands alone inside sum() or mean(), as in sum(pump_*) / 2."
 POWER = "a power is not linear. Use + - and * or / by constants."

@@ -4,9 +4,10 @@ from collections.abc import Collection, Mapping
 
 from planner.spec.globs import Names
 from planner.spec.linear import Linear
+from sitecheck.core.calendar import MAX_WINDOW, MIN_WINDOW
 from sitecheck.core.documents import quote
 from sitecheck.core.durations import seconds
-from sitecheck.core.rules import MAX_WINDOW, MIN_WINDOW, Window, WindowFunction
+from sitecheck.core.rules import Window, WindowFunction
 
 
 def window_length(text: str) -> float:
@@ -36,7 +37,7 @@ def apply_window(function: WindowFunction, argument: Linear, length: float, name
             raise ValueError(f"a sensor is named {quote(name)}, which is this window's name. Rename it")
         names.windows[name] = window
         terms[name] = coefficient
-    return Linear(terms, 0 if function == "increase" else argument.constant)  # a constant never rises
+    return Linear(terms, 0 if function.endswith("increase") else argument.constant)  # a constant never rises
 
 
 def mixed_blocks_fault(terms: Collection[str], windows: Mapping[str, Window]) -> str | None:
@@ -46,18 +47,16 @@ def mixed_blocks_fault(terms: Collection[str], windows: Mapping[str, Window]) ->
     """
     if not windows:
         return None
-    lengths = {
-        term: window.seconds
-        for term in terms
-        if (window := windows.get(term)) is not None and window.function == "block_avg"
+    calendars = {
+        term: window.blocks for term in terms if (window := windows.get(term)) is not None and window.is_block
     }
-    if not lengths:
+    if not calendars:
         return None
-    block, length = next(iter(lengths.items()))
-    other = next((term for term in terms if lengths.get(term) != length), None)
+    block, calendar = next(iter(calendars.items()))
+    other = next((term for term in terms if calendars.get(term) != calendar), None)
     if other is None:
         return None
     return (
         f"it spans sites and mixes {quote(block)} with {quote(other)}, which cover different times. "
-        "Put every term in a block_avg() of the same length, or use avg_over()"
+        "Put every term in a block function of the same length, or use avg_over()"
     )

@@ -1,20 +1,29 @@
 """What a plan gives one site: its sensors' settings and its rules, and their JSON form."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 from sitecheck.core.band import Band
+from sitecheck.core.calendar import MAX_WINDOW as MAX_WINDOW
+from sitecheck.core.calendar import MIN_WINDOW as MIN_WINDOW
+from sitecheck.core.calendar import Blocks, Schedule
 from sitecheck.core.documents import ShapeError, expect, field, interval, nullable, number, quote
 from sitecheck.core.settings import USUAL_SETTINGS, SensorSettings
 
+if TYPE_CHECKING:
+    from sitecheck.core.formula import Formula
+
 RANGE_LABEL = "range of "  # then the sensor: how reports name a declared range
-MIN_WINDOW, MAX_WINDOW = 1.0, 366 * 86400.0  # seconds
 
 
 class Rule(NamedTuple):
-    """Local bounds on a part, `low <= sum(coefficient * reading) <= high`. No bound is an infinity."""
+    """Local bounds on a part, `low <= sum(coefficient * reading) <= high`. No bound is an infinity.
+
+    Under a schedule, `periods` has the bounds of each period from 0 up. `low` and `high` are then the
+    strictest of them, so code that ignores the schedule errs on the safe side.
+    """
 
     constraint: str | None  # None: the sensor's declared range
     terms: Mapping[str, float]
@@ -22,6 +31,8 @@ class Rule(NamedTuple):
     high: float
     band: Band | None = None
     whole: bool = False  # the part is all of its constraint, so no other site shares it
+    schedule: str = ""  # its name in `SitePlan.schedules`
+    periods: tuple[tuple[float, float], ...] = ()
 
     def __str__(self) -> str:
         return format_bounds(format_terms(self.terms), self.low, self.high)
@@ -31,9 +42,22 @@ class Rule(NamedTuple):
         """The rule's name in reports."""
         return RANGE_LABEL + format_terms(self.terms) if self.constraint is None else self.constraint
 
+    def during(self, periods: Iterable[int]) -> "Rule":
+        """The plain rule that obeys all of these periods, of which there is at least one."""
+        if not self.schedule:
+            return self
+        low, high = _strictest(self.periods[period] for period in periods)
+        return self._replace(low=low, high=high, schedule="", periods=())
+
+    def scheduled(self, schedule: str, periods: Iterable[tuple[float, float]]) -> "Rule":
+        """The rule with these bounds for the periods of a schedule."""
+        periods = tuple(periods)
+        low, high = _strictest(periods)
+        return self._replace(low=low, high=high, schedule=schedule, periods=periods)
+
     def to_json(self) -> dict[str, Any]:
         """The rule as a plan stores it."""
-        constraint, terms, low, high, band, whole = self
+        constraint, terms, low, high, band, whole, schedule, periods = self
         document: dict[str, Any] = {
             "constraint": constraint,
             "terms": terms,
@@ -44,6 +68,9 @@ class Rule(NamedTuple):
             document["band"] = band.to_json()
         if whole:
             document["whole"] = True
+        if schedule:
+            document["schedule"] = schedule
+            document["periods"] = [[nullable(low), nullable(high)] for low, high in periods]
         return document
 
     @classmethod
@@ -54,16 +81,33 @@ class Rule(NamedTuple):
             if key not in document:  # a misspelt bound must not read as no bound
                 raise ShapeError(f"{key} is missing")
         constraint, band = document["constraint"], document.get("band")
-        return cls(
+        rule = cls(
             None if constraint is None else expect(constraint, str, "constraint"),
             read_terms(document),
             *interval(document["min"], document["max"], "its"),
             None if band is None else Band.from_json(band),
             field(document, "whole", bool, False),
         )
+        return rule._read_periods(document) if "schedule" in document or "periods" in document else rule
+
+    def _read_periods(self, document: dict[str, Any]) -> "Rule":
+        schedule, periods = field(document, "schedule", str), field(document, "periods", list)
+        if not (schedule and periods) or any(type(each) is not list or len(each) != 2 for each in periods):
+            raise ShapeError("it needs a schedule's name, and [min, max] for each period")
+        if self.constraint is None:
+            raise ShapeError("a declared range cannot have a schedule")
+        rule = self.scheduled(schedule, (interval(low, high, "a period's") for low, high in periods))
+        if (rule.low, rule.high) != (self.low, self.high):
+            raise ShapeError("its min and max must be the strictest of its periods")
+        return rule
 
 
-WindowFunction = Literal["avg_over", "block_avg", "increase"]
+def _strictest(intervals: Iterable[tuple[float, float]]) -> tuple[float, float]:
+    lows, highs = zip(*intervals, strict=True)
+    return max(lows), min(highs)
+
+
+WindowFunction = Literal["avg_over", "block_avg", "increase", "block_forecast", "block_increase"]
 
 
 class Window(NamedTuple):
@@ -76,28 +120,58 @@ class Window(NamedTuple):
     function: WindowFunction
     sensor: str
     seconds: float
+    zone: str = ""  # set if its blocks are local days or months, whose lengths vary; see `Blocks`
 
     @property
     def name(self) -> str:
         """Its name as a term."""
-        return f"{self.function}({self.sensor}, {self.seconds:.17g}s)"
+        return f"{self.function}({self.sensor}, {self.blocks})"
+
+    @property
+    def is_block(self) -> bool:
+        """Whether it is aligned to the clock. If not, it trails the present."""
+        return self.function.startswith("block_")
+
+    @property
+    def is_counter(self) -> bool:
+        """Whether it is the rise of a counter. If not, it is a mean."""
+        return self.function.endswith("increase")
+
+    @property
+    def blocks(self) -> Blocks:
+        """The calendar of a block function."""
+        return Blocks(self.seconds, self.zone)
+
+    @property
+    def format(self) -> int:
+        """The oldest format that can express it."""
+        return 3 if self.zone or self.function in ("block_forecast", "block_increase") else 2
+
+    def block(self, wall: float) -> tuple[float, float]:
+        """The start and end of the block in progress, in Unix time."""
+        return self.blocks.at(wall)
 
     def span(self, low: float, high: float) -> tuple[float, float]:
         """The values that it can take, given its sensor's declared range."""
-        return (0.0, math.inf) if self.function == "increase" else (low, high)
+        return (0.0, math.inf) if self.is_counter else (low, high)
+
+    def to_json(self) -> list[object]:
+        """`[function, sensor, length]`."""
+        return [self.function, self.sensor, self.blocks.to_json()]
 
     @classmethod
     def from_json(cls, value: object) -> "Window":
-        """Read `[function, sensor, seconds]`, or raise ShapeError."""
+        """Read a window, or raise ShapeError."""
         if type(value) is not list or len(value) != 3 or value[0] not in get_args(WindowFunction):
             raise ShapeError("a window must be [function, sensor, seconds]")
-        seconds = number(value[2], "a window's length")
-        if not MIN_WINDOW <= seconds <= MAX_WINDOW:
-            raise ShapeError("a window's length is out of range")
-        return cls(value[0], expect(value[1], str, "a window's sensor"), seconds)
+        window = cls(value[0], expect(value[1], str, "a window's sensor"), *Blocks.from_json(value[2]))
+        if window.zone and not window.is_block:
+            raise ShapeError(f"{window.function} cannot have a time zone")
+        return window
 
 
 NO_WINDOWS: Mapping[str, Window] = MappingProxyType({})
+NO_SCHEDULES: Mapping[str, Schedule] = MappingProxyType({})
 
 
 class SitePlan(NamedTuple):
@@ -106,11 +180,16 @@ class SitePlan(NamedTuple):
     sensors: Mapping[str, SensorSettings]
     rules: tuple[Rule, ...]
     windows: Mapping[str, Window] = NO_WINDOWS
+    schedules: Mapping[str, Schedule] = NO_SCHEDULES  # those that its rules name
 
     @property
     def format(self) -> int:
         """The oldest format that can express it. An older node would ignore a newer key, so it must refuse."""
-        return max([2 if self.windows else 1, *(settings.format for settings in self.sensors.values())])
+        if self.schedules:
+            return 3
+        return max(
+            [1, *(s.format for s in self.sensors.values()), *(w.format for w in self.windows.values())]
+        )
 
     @property
     def shares(self) -> bool:
@@ -120,13 +199,27 @@ class SitePlan(NamedTuple):
     @property
     def has_blocks(self) -> bool:
         """Whether some window is aligned to the clock."""
-        return any(window.function == "block_avg" for window in self.windows.values())
+        return any(window.is_block for window in self.windows.values())
+
+    @property
+    def formulas(self) -> "dict[str, Formula]":
+        """The sensors that are computed, each after those that it reads. Worked out at each call."""
+        return formulas_of(self.sensors)
 
     @property
     def columns(self) -> dict[str, str]:
-        """The table column of each sensor that a rule reads."""
-        read = (self.sensor_of(term) for rule in self.rules for term in rule.terms)
-        return {name: self.sensors[name].column or name for name in read}
+        """The table column of each measured sensor that a rule reads, directly or not."""
+        read = self.sources(self.sensor_of(term) for rule in self.rules for term in rule.terms)
+        return {name: self.sensors[name].column or name for name in read if not self.sensors[name].formula}
+
+    def sources(self, sensors: Iterable[str]) -> list[str]:
+        """The sensors, and every sensor that they are computed from."""
+        names = list(sensors)
+        if not any(self.sensors[name].formula for name in names):
+            return names
+        from sitecheck.core.formula import with_inputs
+
+        return with_inputs(names, self.formulas)
 
     def sensor_of(self, term: str) -> str:
         """The sensor behind a term."""
@@ -139,7 +232,9 @@ class SitePlan(NamedTuple):
             "rules": [rule.to_json() for rule in self.rules],
         }
         if self.windows:
-            document["windows"] = {name: list(window) for name, window in self.windows.items()}
+            document["windows"] = {name: window.to_json() for name, window in self.windows.items()}
+        if self.schedules:
+            document["schedules"] = [schedule.to_json() for schedule in self.schedules.values()]
         return document
 
     @classmethod
@@ -150,20 +245,47 @@ class SitePlan(NamedTuple):
             name: USUAL_SETTINGS if settings == {} else SensorSettings.from_json(settings)
             for name, settings in field(document, "sensors", dict, {}).items()
         }
+        formulas_of(sensors)
         windows = {name: Window.from_json(w) for name, w in field(document, "windows", dict, {}).items()}
         for name, window in windows.items():
             if name in sensors or window.sensor not in sensors:
                 raise ShapeError(f"window {quote(name)} has a sensor's name, or reads no sensor of this site")
+        schedules = NO_SCHEDULES
+        if "schedules" in document:
+            schedules = {s.name: s for s in map(Schedule.from_json, field(document, "schedules", list))}
         rules = []
         for count, entry in enumerate(field(document, "rules", list), 1):
             try:
-                rules.append(Rule.from_json(entry))
+                rules.append(rule := Rule.from_json(entry))
+                if rule.schedule and (
+                    rule.schedule not in schedules
+                    or len(rule.periods) != len(schedules[rule.schedule].periods) + 1
+                ):
+                    raise ShapeError(f"the site has no schedule {quote(rule.schedule)} with these periods")
             except ShapeError as error:
                 raise ShapeError(f"rule {count}: {error}") from None
-            for name in rules[-1].terms:
+            for name in rule.terms:
                 if name not in windows:
                     sensors.setdefault(name, USUAL_SETTINGS)
-        return cls(sensors, tuple(rules), windows or NO_WINDOWS)
+        return cls(sensors, tuple(rules), windows or NO_WINDOWS, schedules)
+
+
+def formulas_of(sensors: Mapping[str, SensorSettings]) -> "dict[str, Formula]":
+    """The formulas among some sensors, in dependency order. Raises ShapeError unless they can be computed."""
+    texts = {name: settings.formula for name, settings in sensors.items() if settings.formula}
+    if not texts:
+        return {}
+    from sitecheck.core.formula import Formula, in_dependency_order  # most nodes have none
+
+    formulas = {}
+    for name, text in texts.items():
+        try:
+            formulas[name] = Formula.parse(text)
+            if absent := [source for source in formulas[name].inputs if source not in sensors]:
+                raise ShapeError(f"{quote(absent[0])} is not a sensor of this site")
+        except ShapeError as error:
+            raise ShapeError(f"the formula of {quote(name)}: {error}") from None
+    return in_dependency_order(formulas)
 
 
 def read_terms(document: dict[str, Any]) -> dict[str, float]:

@@ -29,6 +29,8 @@ class SensorSettings(NamedTuple):
     rollover: float | None = None  # the count at which a counter wraps to zero
     assume_range: bool = False  # `when_unknown = "range"`
     max_hourly_rise: float | None = None  # the fastest that a counter can rise
+    formula: str = ""  # computes it from other sensors of its site
+    when_offline: float | None = None  # its assumed value while `availability` says offline
 
     @property
     def format(self) -> int:
@@ -66,7 +68,7 @@ class SensorSettings(NamedTuple):
         )
         if document.keys() <= _FORMAT_1_KEYS:
             return settings
-        words = field(document, "values", dict, {})
+        words, offline = field(document, "values", dict, {}), document.get("when_offline")
         return settings._replace(
             availability=field(document, "availability", str, ""),
             timestamp=field(document, "timestamp", str, ""),
@@ -76,6 +78,8 @@ class SensorSettings(NamedTuple):
             rollover=_positive(document, "rollover"),
             assume_range=field(document, "assume_range", bool, False),
             max_hourly_rise=_positive(document, "max_hourly_rise"),
+            formula=field(document, "formula", str, ""),
+            when_offline=None if offline is None else number(offline, "when_offline"),
         )
 
 

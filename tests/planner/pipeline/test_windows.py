@@ -58,7 +58,7 @@ def test_a_window_becomes_one_term_for_each_sensor(tmp_path, text, terms, high):
         ("avg_over(a, '100ms') <= 9", "from 1 second to 366 days"),
         ("avg_over_time(a, '1h') <= 9", "Did you mean 'avg_over'?"),
         ("block_avg(a, '1m') + c <= 9", "spans sites and mixes 'block_avg(a, 60s)' with 'c'"),
-        ("block_avg(a, '1m') + block_avg(c, '2m') <= 9", "block_avg() of the same length"),
+        ("block_avg(a, '1m') + block_avg(c, '2m') <= 9", "block function of the same length"),
     ],
 )
 def test_a_misused_window_is_refused_with_the_fix(tmp_path, text, words):

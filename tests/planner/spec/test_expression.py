@@ -6,7 +6,7 @@ import pytest
 
 from planner.spec.expression import ExpressionError, parse_constraint
 from planner.spec.globs import Names
-from planner.spec.model import as_coefficient
+from planner.spec.model import Constraint, as_coefficient
 from sitecheck.core.exact import doubt
 
 NAMES = Names(["a", "b", "dma_1", "dma_2", "x_to_y", "z_to_y", "pump-1", "sensor.power", "sum"])
@@ -41,7 +41,7 @@ NAMES = Names(["a", "b", "dma_1", "dma_2", "x_to_y", "z_to_y", "pump-1", "sensor
     ],
 )
 def test_meaning(text, terms, low, high):
-    assert parse_constraint(text, NAMES)[1:] == (terms, low, high)
+    assert parse_constraint(text, NAMES) == Constraint(text, terms, low, high)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_a_name_is_never_read_as_arithmetic():
         with pytest.raises(ExpressionError, match=f"`{name}` in backticks"):
             parse_constraint(f"a + {name} <= 9", names)
         assert parse_constraint(f"`{name}` <= 9", names).terms == {name: 1}
-    assert parse_constraint("feeder - 1 \u2013 a <= 9", names)[1:] == ({"feeder": 1, "a": -1}, None, 10)
+    assert [*parse_constraint("feeder - 1 \u2013 a <= 9", names)][1:] == [{"feeder": 1, "a": -1}, None, 10]
     assert "a" not in parse_constraint("sum(*, -a) <= 9", names).terms
 
 
