@@ -25,6 +25,12 @@ class ByUnit(dict[str, object]):
     """The values that one series has at one moment, by their stated unit. "" stands for no stated unit."""
 
 
+class Unclear(NamedTuple):
+    """Stands for a value that could be read in more than one way."""
+
+    reason: str
+
+
 class Unreadable:
     """Says that a stream had input that could not be parsed, and so may have lost a reading."""
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 from broker.common.error_counter import ErrorCounter
 from sitecheck.core.documents import quote
 from sitecheck.core.settings import Scalar, SensorSettings
-from sitecheck.sources.arrivals import ByUnit
+from sitecheck.sources.arrivals import ByUnit, Unclear
 from sitecheck.sources.lines import as_reading, says_unknown
-from sitecheck.sources.paths import Found, find, parse_path
+from sitecheck.sources.paths import Found, as_word, find, loosely_equal, parse_path
 from sitecheck.sources.timestamps import Timestamp, parse_timestamp
-from sitecheck.sources.units import UNIT_KEYS, canonical_unit, split_quantity
+from sitecheck.sources.units import MAX_UNIT, UNIT_KEYS, canonical_unit
+from sitecheck.table.numerals import split_quantity
 
 NO_TIMESTAMP = "none"  # as a sensor's `timestamp`: ignore the device's timestamps
 
@@ -42,6 +43,10 @@ class SensorDecoder:
     def selects(self, message: object, *, if_missing: bool = False) -> bool:
         """Whether `where` says that a message is from this sensor's device."""
         return all(_holds(find(message, path), wanted, if_missing) for path, wanted in self._where)
+
+    def lacks_value(self, place: str) -> Sample:
+        """The sample for a message that `where` selects but that has no value, as when a codec fails."""
+        return Sample(self._unknown(place, "a message matches its `where` but does not have its value"))
 
     def accepts(self, message: object, *, if_missing: bool = False) -> bool:
         """Whether a message meets `require`."""
@@ -81,13 +86,15 @@ class SensorDecoder:
             if self._reads_unit_field or len(written) > 1:
                 return self._number_in_unit(written, place)
             [written] = written.values()
-        if self._words and (word := _as_word(written)) in self._words:
+        if self._words and (word := as_word(written)) in self._words:
             return self._words[word]
         if not math.isnan(number := as_reading(written)) or says_unknown(written):
             return number
-        if isinstance(written, str) and (quantity := split_quantity(written)):
+        if isinstance(written, Unclear):
+            return self._unknown(place, written.reason)
+        if isinstance(written, str) and (quantity := split_quantity(written))[1]:
             if self._settings.unit:
-                return self._number_in_unit(ByUnit({quantity[1]: quantity[0]}), place)
+                return self._number_in_unit(ByUnit({quantity[1][:MAX_UNIT]: quantity[0]}), place)
             return self._unknown(place, "its value has a unit, but the spec gives none. Set its `unit`")
         if self._words:
             return self._unknown(place, "its value is not a number, or a word in its `values`")
@@ -117,23 +124,5 @@ class SensorDecoder:
         return math.nan
 
 
-def _as_word(value: object) -> str:
-    """A JSON scalar as the key that it would have in a TOML table."""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return str(value).strip().casefold() if isinstance(value, str | int | float) else ""
-
-
 def _holds(found: Found | None, wanted: Scalar, if_missing: bool) -> bool:
-    """Devices are loose about quotes, so 7 equals "7", and true equals "true". But true is not 1."""
-    if found is None:
-        return if_missing
-    value = found.value
-    if isinstance(value, bool) or isinstance(wanted, bool):
-        return _as_word(value) == _as_word(wanted)
-    if isinstance(value, str) == isinstance(wanted, str):
-        return value == wanted
-    text, number = (value, wanted) if isinstance(value, str) else (wanted, value)
-    if isinstance(text, str) and text.isdecimal() and len(text) < 100:
-        return int(text) == number  # a long serial number does not fit a float
-    return as_reading(text) == number
+    return if_missing if found is None else loosely_equal(found.value, wanted)

@@ -4,14 +4,13 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
 from functools import lru_cache
 
-from sitecheck.sources.arrivals import BadLine, Row, Series
+from sitecheck.sources.arrivals import BadLine, Row, Series, Unclear
 from sitecheck.sources.lines import as_reading, says_unknown
 from sitecheck.sources.units import with_stated_unit
 from sitecheck.table.names import ONLY_TIME_NAME, folded, is_unit, sensor_name, split_name
-from sitecheck.table.numerals import parse_number
+from sitecheck.table.numerals import DecimalMarks, is_number, parse_number, split_quantity
 
 MAX_COLUMNS = 10_000
 _MAX_ABOVE = 20  # lines above the data that may turn out to be the header
@@ -21,7 +20,8 @@ _NAME_COLUMNS = ("sensor", "name", "entity_id", "tag")
 _VALUE_COLUMNS = ("value", "state", "reading")
 _SUMMARIES = ("total", "sum", "average", "mean")
 _QUOTED = re.compile(r'"[^"]*"')
-_THOUSANDS = re.compile(r",\d{3}$")
+_TWO_WAYS = Unclear("its value could have a decimal or a thousands mark, as 1.250 could. Give --decimal")
+_OTHER_MARK = Unclear("its value has another decimal mark than the earlier ones")
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ eETZ]*")  # a number or a time
 
 
@@ -68,7 +68,7 @@ class _Header:
         cells = _cells(line, self.separator)
         return len(cells) > 1 and not any(cells[len(self.names) :])
 
-    def rows(self, cells: list[str]) -> list[Row]:
+    def rows(self, cells: list[str], marks: DecimalMarks) -> list[Row]:
         """The row in a line's cells, unless it is a total."""
         if any(cells[len(self.names) :]):
             raise BadLine("more cells than the header has names")
@@ -77,35 +77,44 @@ class _Header:
             return []
         # A row that is too short may have been cut, so the cells that it lacks are unknown.
         cells_or_unknown = cells + ["nan"] * (len(self._series) - len(cells))
-        pairs: Iterable[tuple[Series, str]] = zip(self._series, cells_or_unknown, strict=False)
+        filled = [each for each in zip(self._series, self.names, cells_or_unknown, strict=False) if each[2]]
         if self._name is not None and self._value is not None:
             if len(cells) <= max(self._name, self._value) or not 0 < len(cells[self._name]) <= _MAX_NAME:
                 raise BadLine("it lacks a sensor's name or its reading")
-            pairs = [(_series(cells[self._name]), cells[self._value])]
-        values = {series: self._value_of(cell) for series, cell in pairs if cell}
+            reading = cells[self._value]
+            filled = [(_series(cells[self._name]), self.names[self._value], reading)] if reading else []
+        for _, column, cell in filled:
+            # Among commas, 192.168.100.101 is an address, and no sign of decimal commas.
+            if column not in marks.proven and (self.separator != "," or "," in cell or cell.count(".") < 2):
+                marks.observe(column, cell)
+        values = {series: self._value_of(cell, column, marks) for series, column, cell in filled}
         if self._unit is not None and self._unit < len(cells):
             around = [{"unit": cells[self._unit]}]
             values = {series: with_stated_unit(value, "", around) for series, value in values.items()}
         return [(values, stamp, 0.0)]
 
-    def _value_of(self, cell: str) -> object:
-        """The cell's number, or else its text.
-
-        The later of two marks is the decimal one. So is a lone mark, unless it is `1,234` among commas.
-        """
-        if not math.isnan(plain := as_reading(cell)):
+    def _value_of(self, cell: str, column: str, marks: DecimalMarks) -> object:
+        """The cell's number, or else its text."""
+        if marks.proven.get(column) == "." and not math.isnan(plain := as_reading(cell)):
             return plain
-        comma = cell.rfind(",") > cell.rfind(".")
-        if comma and self.separator == "," and "." not in cell and _THOUSANDS.search(cell):
-            return math.nan
-        number = parse_number(cell, "," if comma else ".")
-        return cell if number is None else number
+        if "." not in cell and "," not in cell:  # it may have spaces between its thousands
+            number = float(cell) if cell.isdecimal() else parse_number(cell, ".")
+            return cell if number is None else number
+        digits, unit = (cell, "") if is_number(cell) else split_quantity(cell)
+        mark = marks.mark(column, self.separator)
+        # Semicolons suggest decimal commas. A table can look ahead for one, but a stream has to wait.
+        if mark is None or (self.separator == ";" and not (marks.usual or column in marks.proven)):
+            return _TWO_WAYS if is_number(digits) else cell
+        if (number := parse_number(digits, mark)) is None:
+            return _OTHER_MARK if is_number(digits) else cell
+        return f"{number} {unit}" if unit else number
 
 
 class Delimited:
-    """Wide or long, under a header. A logger that restarts may give a new one."""
+    """Wide or long, under a header. A logger that restarts may give a new one. `decimal` is its mark, if known."""
 
-    def __init__(self) -> None:
+    def __init__(self, decimal: str | None = None) -> None:
+        self._marks = DecimalMarks(decimal)  # it outlasts a new header
         self._header: _Header | None = None
         self._above: list[_Header] = []
         self._names: set[str] = set()
@@ -128,7 +137,7 @@ class Delimited:
         if self._header is not None:
             cells = _cells(line, self._header.separator)
             if not self._names.intersection(cells) or not _could_be_header(cells):
-                return self._header.rows(cells)
+                return self._header.rows(cells, self._marks)
             self._header = None
         candidate = _Header(line)
         if not any(candidate.names):
@@ -144,7 +153,7 @@ class Delimited:
             raise BadLine("no header above it fits it. Begin CSV with a line of the sensors' names")
         self._header, self._above = max(reversed(fitting), key=lambda above: above.words), []
         self._names = set(filter(None, self._header.names))
-        return self._header.rows(_cells(line, self._header.separator))
+        return self._header.rows(_cells(line, self._header.separator), self._marks)
 
 
 def _could_be_header(cells: list[str]) -> bool:

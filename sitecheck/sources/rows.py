@@ -32,6 +32,7 @@ class RowReader:
         self._matchings: dict[Conditions, Matching] = {}  # `where` picks rows before series are matched
         self._field_names: set[str] = set()
         self._reads_fields = False
+        self._selective: list[str] = []  # sensors that have a `where`, and no other source
         self._warnings = 0
         self.stray_names: set[str] = set()  # JSON keys that have been seen and mean nothing here
 
@@ -60,6 +61,7 @@ class RowReader:
             else:
                 self._matchings[where] = Matching(group, self._errors)
         self._reads_fields = any(decoder.reads_fields for decoder in decoders.values())
+        self._selective = [name for name in decoders if sensors[name].where and name in by_series]
         self.stray_names -= sensors.keys()
 
     def timestamp_of(self, row: Row) -> Timestamp | None:
@@ -78,6 +80,9 @@ class RowReader:
             if name in self._decoders and self._selects(name, values):
                 value = with_stated_unit(value, name, [values])
                 samples[name] = self._sample(name, value, values, timestamp, age)
+        for name in self._selective:
+            if name not in values and self._decoders[name].selects(values):
+                samples[name] = self._decoders[name].lacks_value(self._place)
         return samples
 
     def plain_readings(self, values: dict[Any, Any]) -> dict[str, Any] | None:

@@ -10,6 +10,8 @@ from typing import Any, Protocol
 from broker.common.error_counter import ErrorCounter
 from sitecheck.sources.arrivals import BadLine, Row, Unreadable
 from sitecheck.sources.lines import TOO_LONG
+from sitecheck.table.flags import choice
+from sitecheck.table.numerals import MARKS
 
 FORMATS = ("json", "csv", "senml", "influx")
 _PACK = re.compile(r"\[\s*(?:\{|\]?$)")
@@ -55,10 +57,14 @@ def _influx() -> ModuleType:
 
 
 class Stream:
-    """Turns one stream's lines into rows. With no `kind`, it is CSV until a line marks itself otherwise."""
+    """Turns one stream's lines into rows. With no `kind`, it is CSV until a line marks itself otherwise.
 
-    def __init__(self, name: str, kind: str | None, errors: ErrorCounter) -> None:
+    `decimal` is the text of --decimal, for CSV.
+    """
+
+    def __init__(self, name: str, kind: str | None, errors: ErrorCounter, decimal: str | None = None) -> None:
         self._name, self._errors = name, errors
+        self._decimal = choice("--decimal", decimal, MARKS)
         self.kind, self._settled = kind or "csv", kind is not None
         self._format: Format | None = None
         self._count = 0
@@ -108,7 +114,7 @@ class Stream:
             if kind != self.kind:
                 self.kind, self._format = kind, None
         if self.kind != "json" and not (self.kind == "csv" and bare.startswith("{")):
-            self._format = self._format or _load(self.kind)
+            self._format = self._format or _load(self.kind, self._decimal)
             yield from self._format.read(line.lstrip("\ufeff\0") if self.kind == "csv" else bare)
             return
         if (found := _object(bare)) is None:
@@ -135,7 +141,7 @@ def _object(line: str) -> dict[str, Any] | None:
     return found if type(found) is dict else None
 
 
-def _load(kind: str) -> Format:
+def _load(kind: str, decimal: str | None) -> Format:
     """Imported on demand: a node is small, and most read one format."""
     if kind == "influx":
         from sitecheck.sources.influx import Influx
@@ -147,4 +153,4 @@ def _load(kind: str) -> Format:
         return SenML()
     from sitecheck.sources.delimited import Delimited
 
-    return Delimited()
+    return Delimited(decimal)

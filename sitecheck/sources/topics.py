@@ -155,6 +155,8 @@ class TopicReader:
         if not path and isinstance(document, dict) and sensor.name in document:
             path = (Step(sensor.name, bare=False),)
         if (found := find(document, path)) is None:
+            if sensor.settings.where:
+                return decoder.lacks_value(topic)
             if decoder.accepts(document):
                 self._hint_unheard(sensor, document, "nothing so far is at the `path`")
                 return None

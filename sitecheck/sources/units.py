@@ -1,7 +1,6 @@
 """Units that devices state. They are compared with the spec's, and never converted."""
 
 import math
-import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -22,7 +21,6 @@ _SPELLINGS = {
     **dict.fromkeys(("%rh", "%el", "percent"), "%"),
     **{word + end: word[0] for word in ("watt", "volt", "amp", "ampere") for end in ("", "s")},
 }
-_NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?+)\s*([^\d\s.,+-].*)")
 
 
 @lru_cache(maxsize=256)
@@ -42,12 +40,6 @@ def unit_conflict(sensor: str, declared: str, stated: str) -> str:
         f"sensor {quote(sensor)} is unknown: its column is in {quote(stated)}, its `unit` is "
         f"{quote(declared)}, and units are not converted"
     )
-
-
-def split_quantity(text: str) -> tuple[str, str] | None:
-    """`20.5 W` as its number and its unit."""
-    found = _NUMBER_AND_UNIT.fullmatch(text.strip()) if len(text) <= 2 * MAX_UNIT else None
-    return (found[1], found[2]) if found else None
 
 
 def with_stated_unit(value: object, key: str, objects: Iterable[Mapping[str, Any]]) -> object:

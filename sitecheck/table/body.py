@@ -30,6 +30,7 @@ class Body:
         self._cells = cells
         self._shape = shape
         self._diagnostics = diagnostics
+        self.separator = cells.separator
         self.width = len(shape.header.names)
         self.clock: Clock | None = None
         self.headed_again = 0  # the first line that repeats the header, once a pass has reached it

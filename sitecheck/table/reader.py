@@ -9,16 +9,16 @@ from broker.common.text import join_truncated
 from sitecheck.table.body import Body
 from sitecheck.table.cells import TIME_KINDS, Cells, TextCells
 from sitecheck.table.dayorder import WORDS
-from sitecheck.table.decimals import MARKS, find_marks
 from sitecheck.table.diagnostics import Diagnostics
 from sitecheck.table.layout import find_layout
 from sitecheck.table.names import match_columns
+from sitecheck.table.numerals import MARKS
 from sitecheck.table.options import DETECT, PackedRow, Row, TableOptions
 from sitecheck.table.order import RowOrder, Timed
 from sitecheck.table.pivot import Pivot
 from sitecheck.table.shape import Shape, find_shape
 from sitecheck.table.source import Source
-from sitecheck.table.values import Values, Words, unit_suffixes
+from sitecheck.table.values import Values, Words, find_marks, unit_suffixes
 
 
 def open_table(source: Path | BinaryIO, options: TableOptions = DETECT, name: str | None = None) -> "Table":

@@ -1,6 +1,7 @@
 """From cells to readings, with a fast way for rows of plain numbers and an account of what is unreadable."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
@@ -8,18 +9,86 @@ from operator import itemgetter
 
 from broker.common.text import join_truncated, pluralize
 from sitecheck.core.documents import quote
+from sitecheck.table.body import Body
+from sitecheck.table.cells import Cells
 from sitecheck.table.diagnostics import Diagnostics, LineCounter
-from sitecheck.table.numerals import is_number, parse_number, split_unit
+from sitecheck.table.flags import choice
+from sitecheck.table.numerals import MARKS, DecimalMarks, is_number, parse_number, split_unit
 from sitecheck.table.shape import Shape
 
 _SUSPECTS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0})
 _MULTIPLES = frozenset({"k", "K", "M", "G", "Mil", "Bil", "Tri"})  # 1.2 K stands beside a bare 950
+_CODED = re.compile(r"[+-]?0\d{3,},\d")  # a value and a quality code, as in NOAA's hourly files
+_THREE_DECIMALS = re.compile(r"(?:-?[1-9]\d{0,2}\.\d{3} | )*")
+_MARK_SAMPLE = 200  # cells of a column: enough to outvote a few damaged ones
 _MAX_NOTES = 5
 _MAX_REMEMBERED = 1000
 _JOINT = "\x1f"
 
 Words = Mapping[str, float]  # the number that each word stands for, as in a sensor's `values`
 Picked = tuple[Sequence[float], Sequence[int] | None]
+
+
+def find_marks(
+    shape: Shape, body: Body, cells: Cells, places: list[int], typed: str | None, diagnostics: Diagnostics
+) -> dict[int, str]:
+    """The decimal mark of each column at `places`. `typed` is the text of --decimal."""
+    if mark := choice("--decimal", typed, MARKS):
+        return dict.fromkeys(places, mark)
+    if cells.separator == "," and cells.last_quoted < shape.start:  # no cell can hold a comma
+        return dict.fromkeys(places, ".")
+    names, marks = shape.header.names, DecimalMarks()
+    for at in places:
+        column = shape.column(at) if shape.kinds[at] == "number" else []
+        for cell in dict.fromkeys(column[:: len(column) // _MARK_SAMPLE + 1]):
+            if cells.separator == "," and _CODED.fullmatch(cell):
+                raise diagnostics.fault(
+                    f"{quote(cell)} in column {quote(names[at])} may be a value and a quality code. "
+                    "If so, split the column. If it is one number, give --decimal comma."
+                )
+            marks.observe(names[at], cell)
+    if not marks.usual:
+        numeric = [at for at in places if shape.kinds[at] != "text"] or places
+        _search_for_mark(marks, body, {at: names[at] for at in numeric}, diagnostics)
+    found = {at: marks.mark(names[at], cells.separator) or "." for at in places}
+    if odd := [name for name, mark in marks.proven.items() if mark != (marks.usual or ".")]:
+        diagnostics.note(f"These columns have another decimal mark than the rest: {join_truncated(odd)}.")
+    doubts = [cell for name, cell in marks.doubts.items() if name not in marks.proven]
+    if marks.usual and (grouped := [cell for cell in doubts if marks.usual not in cell]):
+        diagnostics.note(
+            f"{quote(grouped[0])} was read as thousands, going by other numbers. If not, give --decimal."
+        )
+    elif doubts and not marks.usual and cells.separator == ";":
+        diagnostics.note(
+            f"The point in {quote(doubts[0])} was read as a decimal mark. If not, give --decimal comma."
+        )
+    return found
+
+
+def _search_for_mark(
+    marks: DecimalMarks, body: Body, names: dict[int, str], diagnostics: Diagnostics
+) -> None:
+    """Go through the whole file for a number that settles the mark. Refuse it if one is needed and absent."""
+    first: dict[str, tuple[int, str]] = {}  # where each column first has a number that reads both ways
+    for line, _, row in body.rows(body.width):
+        joined = " ".join([row[at] for at in names]) + " "
+        if _THREE_DECIMALS.fullmatch(joined) if first else "," not in joined and "." not in joined:
+            continue  # this row can tell nothing new
+        for at, name in names.items():
+            marks.observe(name, cell := row[at].strip())
+            if marks.doubts.get(name) == cell:
+                first.setdefault(name, (line, cell))
+        if marks.usual:
+            return
+    for name, doubt in marks.doubts.items():
+        if marks.mark(name, body.separator) is None:
+            place, cell = first.get(name, (None, doubt))
+            point, comma = (parse_number(split_unit(cell)[0], mark) for mark in ".,")
+            raise diagnostics.fault(
+                f"{quote(cell)} could be {point:g} or {comma:g}, and no other number settles it. "
+                "Give --decimal point for the first, or --decimal comma for the second.",
+                place,
+            )
 
 
 def unit_suffixes(shape: Shape, places: list[int]) -> dict[int, str]:

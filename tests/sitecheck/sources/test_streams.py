@@ -16,7 +16,7 @@ A_AND_B = {
         "a,b\n1.5,2",
         "Booting...\ntime;a;b\ns;kW;kW\n2026-03-01T17:05:00;1,5;2;",
         "# log\nA (kW)\tb\n9\t2\n1.5\t",
-        'Pump report,,\n,,\ntime,a,b\n,-,-\n0,"1,250.5",1\n1,"1,5",2',
+        'Pump report,,\n,,\ntime,a,b\n,-,-\n0,"1.250,5",1\n1,"1,5",2',
         "a,b\n7,7\nb,a\n2,1.5",
         "entity_id,state,last_changed\nsensor.a,1.5,2026-03-01T17:05:00Z\nb,2,2026-03-01T17:05:00Z",
     ],

@@ -30,6 +30,12 @@ def bench(path="v", **options):
         (r"a\.b", {"a": {"b": 1}, "a.b": 2}, 2),
         ("a.b", {"a": {"b": 1}, "a.b": 2}, 1),
         ("x.0", {"x": {"0": 7}}, 7),
+        ("m[name=kw].value", {"m": [{"name": "v", "value": 230}, 5, {"name": "kw", "value": 4}]}, 4),
+        ("m[id = 7].w", {"m": [{"id": 17, "w": 1}, {"id": 7, "w": 2}, {"w": 3}]}, 2),
+        ("m[id=7].w", {"m": [{"id": "7", "w": 2}, {"id": "07", "w": 3}]}, 2),
+        ("[n=Inputs/Pump 1.kW].v", [{"n": "Inputs/Pump 1.kW", "v": 6}], 6),
+        ("m['the key'=\"a]=b\"].v[1]", {"m": [{"the key": "a]=b", "v": [1, 2]}]}, 2),
+        ('["m[a=b]"]', {"m[a=b]": 3}, 3),
     ],
 )
 def test_devices_are_read(path, payload, value):
@@ -65,7 +71,9 @@ def test_what_is_no_number_is_unknown(payload, bad):
     assert (site.hear(payload), site.bad.count) == ("unknown", bad)
 
 
-@pytest.mark.parametrize("path", ["a..b", "a[", "a[x]", "a.", "a[0]b", "a." * 40 + "a"])
+@pytest.mark.parametrize(
+    "path", ["a..b", "a[", "a[x]", "a[x=]", "a[=1]", "a[x=1=2]", "a.", "a[0]b", "a." * 40 + "a"]
+)
 def test_a_bad_path_is_named_and_leaves_the_sensor_unknown(path, caplog):
     with pytest.raises(ValueError, match="write it like"):
         parse_path(path)
@@ -195,3 +203,21 @@ def test_a_replan_moves_a_sensor_to_its_new_topic():
 def test_a_message_with_two_values_or_another_shape_is_unknown(payload, where):
     site = Bench(a={"topic": "t", "path": "w", "where": where})
     assert [site.hear({"id": 7, "w": 1}), site.hear(payload)] == ["ok", "unknown"]
+
+
+def test_a_member_that_is_chosen_by_name_is_followed_through_the_list():
+    site = Bench(a={"topic": "t", "path": "m[name=kw].value", "unit": "kW"})
+    load, other = {"name": "kw", "value": 50}, {"name": "pf", "value": 1, "unit": "%"}
+    assert [site.hear({"m": m}) for m in ([load, other], [other, load], [other])] == ["violation"] * 3
+    low = load | {"value": 1}
+    for unclear in ([low, load], [low | {"unit": "MW"}], {"name": "kw", "value": 1}, None):
+        assert (site.hear({"m": [low]}), site.hear({"m": unclear})) == ("ok", "unknown")
+
+
+@pytest.mark.parametrize("failed", [{}, {"object": {}}, {"object": {"error": "short frame"}}])
+def test_a_message_from_the_sensors_device_with_no_value_is_unknown(failed, caplog):
+    site = Bench(a={"topic": "t", "path": "object.w", "where": (("id", 7),)})
+    assert site.hear({"id": 7, "object": {"w": 1}}) == site.hear({"id": 8} | failed) == "ok"
+    assert site.hear({"id": 7} | failed) == "unknown"
+    assert "matches its `where` but does not have its value" in caplog.text
+    assert site.hear({"id": 7, "object": {"w": 1}}) == "ok"

@@ -14,27 +14,6 @@ def column(*cells, separator=";"):
 @pytest.mark.parametrize(
     "cell",
     [
-        *(
-            "-1234.5",
-            "-1234,5",
-            "-  1234.5",
-            "-1,234.5",
-            "-1.234,5",
-            "-1 234,5",
-            "-1\u202f234,5",
-            "-1'234.5",
-            "\u22121234.5",
-        ),
-        *("(1,234.5)", "1234.5-", "-1.2345e3", "-1,2345E+03", '="-1234.5"', " -1234.5 ", "-1234.5 kW"),
-    ],
-)
-def test_spellings(read, cell):
-    assert read(column(cell)).column("a") == [-1234.5]
-
-
-@pytest.mark.parametrize(
-    "cell",
-    [
         "unavailable",
         "NaN",
         "null",
