@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 from broker.common.text import escape_control, join_truncated
 from planner.monitor.ledger import Verdict
@@ -17,6 +17,14 @@ from sitecheck.protocol.outbox import Episode
 
 _SILENT = "is not reporting"
 _WINDOW = re.compile(rf"(?:{'|'.join(get_args(WindowFunction))})\(.*s\)")  # as `Window.name` writes it
+
+
+class Contributor(NamedTuple):
+    """A site's part of a constraint: the interval in which it lies, and what its rule allows."""
+
+    site: str
+    known: Interval
+    share: Interval | None  # None under a roster that an earlier release published
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +50,9 @@ class Change:
     absent_count: int = 0  # how many give no bound, named or not
     assumed_count: int = 0  # likewise
     unresolved: Verdict | None = None  # an earlier alarm with no `ok` since; set by the debouncer
+    contributors: tuple[Contributor, ...] = ()  # a few sites outside their shares, the furthest first
+    over_count: int = 0  # how many are outside their shares, named or not
+    unit: str = ""
 
     @property
     def alarm(self) -> Verdict | None:
@@ -189,7 +200,22 @@ class Assumed:
         return {"event": "assumed", "assumed": self.sites, "lost": self.lost}
 
 
-MonitorEvent = Change | PastViolation | Notice | Assumed
+@dataclass(frozen=True, slots=True)
+class SiteChange:
+    """A site of the plan that was reporting has been lost, or a lost one has returned."""
+
+    site: str
+    reporting: bool
+
+    def __str__(self) -> str:
+        return f"{format_sites([self.site])} {'is reporting again' if self.reporting else _SILENT}"
+
+    def to_json(self) -> dict[str, Any]:
+        """The line that `watch --json` prints."""
+        return {"event": "site_returned" if self.reporting else "site_lost", "site": self.site}
+
+
+MonitorEvent = Change | PastViolation | Notice | Assumed | SiteChange
 
 
 def stamp(wall: float) -> str:

@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
+from planner.monitor.ranking import Ranking
 from planner.monitor.roster import Limit, Member, Roster
 from sitecheck.core.exact import ENDLESS, ONE, fixed, float_above, float_below
 from sitecheck.core.parts import Interval
@@ -46,6 +47,7 @@ class ConstraintSum:
         self.absent = dict.fromkeys(limit.members)
         self.assumed: dict[str, None] = {}
         self.changes = 0  # counts the promises entered
+        self._over, self._under = Ranking(), Ranking()
         self._floor = -_NO_LIMIT if limit.low is None else math.ceil(limit.low * ONE)
         self._ceiling = _NO_LIMIT if limit.high is None else math.floor(limit.high * ONE)
         self._least = sum(fixed(member.span[0]) for member in limit.members.values())
@@ -86,12 +88,18 @@ class ConstraintSum:
         """Whether the sum may pass the upper limit by more than it may pass the lower one."""
         return self._most - self._ceiling >= self._floor - self._least
 
+    @property
+    def outside_share(self) -> Ranking:
+        """The sites that are outside their shares, toward the limit that is nearer."""
+        return self._over if self.nears_max else self._under
+
     def enter(self, site: str, member: Member, promise: Promise | None) -> bool:
         """Replace a member's promise. Returns whether it differs."""
         before = self.promises.get(site)
         if promise == before:
             return False
         self.changes += 1
+        self._rank(site, member, promise)
         old_low, old_high = map(fixed, member.span if before is None else before.interval)
         low, high = map(fixed, member.span if promise is None else promise.interval)
         self._least += low - old_low
@@ -111,6 +119,23 @@ class ConstraintSum:
                 self.assumed[site] = None
                 self._assumed_width += high - low
         return True
+
+    def _rank(self, site: str, member: Member, promise: Promise | None) -> None:
+        """A site is ranked by the middle of its promise, if that reaches outside its share."""
+        over = under = None
+        if promise is not None and promise.quality is not FAULTY:
+            # An older roster has no shares, so the sites are compared with an equal split.
+            bottom, top = member.share or (end / self.limit.size for end in self.limit.bounds)
+            low, high = promise.interval
+            middle = low if high == math.inf else high if low == -math.inf else (low + high) / 2
+            if (high if promise.quality is KNOWN else low) > top:
+                over = middle - top
+            if (low if promise.quality is KNOWN else high) < bottom:
+                under = bottom - middle
+        if self.limit.high is not None:
+            self._over.set(site, over)
+        if self.limit.low is not None:
+            self._under.set(site, under)
 
 
 class Ledger:

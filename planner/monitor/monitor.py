@@ -35,7 +35,7 @@ from broker.common.events import Connected, Disconnected, Event, Publish, Receiv
 from broker.common.topics import FROM_SITE, Topics, name_fault
 from planner.monitor.changeover import Changeovers
 from planner.monitor.episodes import Episodes, read_outbox
-from planner.monitor.events import Assumed, Change, MonitorEvent, Notice
+from planner.monitor.events import Assumed, Change, Contributor, MonitorEvent, Notice
 from planner.monitor.evidence import Evidence, out_of_range
 from planner.monitor.ledger import ConstraintSum, Ledger, Verdict
 from planner.monitor.lending import Lender
@@ -43,7 +43,6 @@ from planner.monitor.presence import Presence, loss_timeout
 from planner.monitor.recovery import RosterTracker
 from planner.monitor.rollcall import RollCaller
 from planner.monitor.roster import Limit, Member
-from sitecheck.core.status import MAX_LISTED
 from sitecheck.core.tracker import Promise
 from sitecheck.protocol.asks import Ask, RollCall
 from sitecheck.protocol.compact import Update, is_update
@@ -77,7 +76,6 @@ class Monitor:
         self._lender = Lender()
         self._caller = RollCaller()
         self._episodes: dict[str, Episodes] = {}
-        self._violating: dict[str, tuple[str, ...]] = {}  # the rules that each such site breaks
         self._unreadable: dict[str, tuple[str, ...]] = {}
         self._duplicates: set[str] = set()
         self._planned: set[str] = set()
@@ -195,12 +193,11 @@ class Monitor:
     def describe(self, tally: ConstraintSum, previous: Verdict | None = None) -> Change:
         """A constraint as it stands."""
         verdict, limit = tally.verdict, tally.limit
-        sites: Iterable[str] = ()
+        ranked = tally.outside_share
+        contributors = self._contributions(tally, ranked.first(_MAX_NAMED) if verdict != "ok" else ())
+        sites: Iterable[str] = (each.site for each in contributors)
         if verdict == "unknown":
             sites = tally.absent or tally.assumed
-        elif verdict != "ok":
-            fewer, more = sorted((self._violating, limit.members), key=len)
-            sites = (site for site in fewer if site in more and self._breaks(site, tally.name))
         absent, assumed = tuple(islice(tally.absent, _MAX_NAMED)), tuple(islice(tally.assumed, _MAX_NAMED))
         lacking = (*absent, *assumed)
         return Change(
@@ -217,11 +214,18 @@ class Monitor:
             size=limit.size,
             absent_count=len(tally.absent),
             assumed_count=len(tally.assumed),
+            contributors=tuple(contributors),
+            over_count=len(ranked) if verdict != "ok" else 0,
+            unit=limit.unit,
         )
 
-    def _breaks(self, site: str, constraint: str) -> bool:
-        broken = self._violating[site]
-        return constraint in broken or len(broken) >= MAX_LISTED  # a full list may have been cut
+    def contributors(self, tally: ConstraintSum, most: int) -> list[Contributor]:
+        """Some sites that have a promise: those outside their shares, the furthest first, and then others."""
+        sites = dict.fromkeys([*tally.outside_share.first(most), *islice(tally.promises, most)])
+        return self._contributions(tally, islice(sites, most))
+
+    def _contributions(self, tally: ConstraintSum, sites: Iterable[str]) -> list[Contributor]:
+        return [Contributor(s, tally.promises[s].interval, tally.limit.members[s].share) for s in sites]
 
     def _why_absent(self, site: str, limit: Limit) -> str:
         """Why a site gives no bound for a constraint. Empty if its unreadable sensors explain it."""
@@ -323,10 +327,6 @@ class Monitor:
 
     def _note_state(self, site: str, report: Report | None) -> None:
         """Keep what `describe` names."""
-        if report is not None and report.state == "violation":
-            self._violating[site] = report.broken
-        else:
-            self._violating.pop(site, None)
         if report is not None and (report.unknown or report.faulty):
             self._unreadable[site] = (*out_of_range(report), *report.unknown)
         else:

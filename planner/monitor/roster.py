@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import cycle, repeat
 from typing import Any, NamedTuple
 
 from broker.common.files import MIB
@@ -46,6 +47,7 @@ class Member(NamedTuple):
     span: Interval  # what its sensors' declared ranges allow
     settings: str | None = None  # a hash of its sensors' settings; version 0.1 writes none
     assumable: bool = False  # all of its sensors have `when_unknown = "range"`
+    share: Interval | None = None  # what its rule allows; only for showing, and absent before version 0.3
 
 
 class Limit(NamedTuple):
@@ -59,6 +61,7 @@ class Limit(NamedTuple):
     content_hash: str = NO_HASH
     block: float | None = None  # seconds, if it adds up `block_avg` parts of several sites
     sensors: tuple[str, ...] = ()  # only for a learned constraint
+    unit: str = ""  # only for showing
 
     @classmethod
     def missing(cls) -> "Limit":
@@ -94,8 +97,13 @@ class Limit(NamedTuple):
         """The constraint on the wire."""
         members = self.members.items()
         hashes = [member.settings for _, member in members]
+        shares = [[*map(nullable, member.share)] for _, member in members if member.share is not None]
+        if len(shares) < len(members):
+            shares = []
         optional = {
             "settings": hashes[0] if len(set(hashes)) == 1 else hashes,  # one for all, or one for each
+            "shares": shares[:1] if all(share == shares[0] for share in shares) else shares,
+            "unit": self.unit,
             "assumable": self.assumable,
             "block": self.block,
             "sensors": self.sensors,
@@ -233,13 +241,12 @@ def _members(site: SitePlan) -> Iterator[tuple[str, Member]]:
             continue
         sensors = sorted({site.sensor_of(term) for term in part.terms})
         described = [_describe(site.sensors[name], ranges.get(name, ANYTHING)) for name in sensors]
-        member = Member(
-            part=part.id,
-            span=part.span,
-            settings=digest(described, _SETTINGS_DIGITS),
-            assumable=all(site.sensors[name].assume_range for name in sensors),
-        )
-        yield from ((rule.constraint, member) for rule in part.rules if rule.constraint is not None)
+        settings = digest(described, _SETTINGS_DIGITS)
+        assumable = all(site.sensors[name].assume_range for name in sensors)
+        for rule in part.rules:
+            if rule.constraint is not None:
+                share = max(rule.low, part.span[0]), min(rule.high, part.span[1])
+                yield rule.constraint, Member(part.id, part.span, settings, assumable, share)
 
 
 def _describe(settings: SensorSettings, bounds: Interval) -> list[object]:
@@ -263,7 +270,16 @@ def _limit_of(plan: Plan, name: str, members: Mapping[str, Member]) -> Limit:
         text=_shortened(constraint.text),
         block=blocks[0] if blocks and len(members) > 1 else None,
         sensors=tuple(sensors)[:MAX_LISTED],
+        unit=_unit_of(plan, constraint.terms),
     ).hashed(name)
+
+
+def _unit_of(plan: Plan, terms: Mapping[str, float]) -> str:
+    """The sensors' common unit, if the constraint is their plain sum or mean. Other weights may change it."""
+    if not {abs(weight) for weight in terms.values()} <= {1.0, 1 / len(terms)}:
+        return ""
+    units = {plan.sensors[plan.sensor_of(term)].unit for term in terms}
+    return units.pop() if len(units) == 1 else ""
 
 
 def _shortened(text: str) -> str:
@@ -286,8 +302,13 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
     if len(hashes) != len(listed):
         raise ShapeError("settings must have one hash, or one for each member")
     assumable = set(_site_names(document, "assumable")) if "assumable" in document else set()
+    shares = [pair(share, "a share") for share in field(document, "shares", list, [])]
+    if len(shares) not in (0, 1, len(listed)):
+        raise ShapeError("shares must have one interval, or one for each member")
     members = {}
-    for (site, member), settings in zip(listed.items(), hashes, strict=True):
+    for (site, member), settings, share in zip(
+        listed.items(), hashes, cycle(shares) if shares else repeat(None)
+    ):
         if site not in sites or not expect(member, list, "a member"):
             raise ShapeError("a constraint has a member that is not among the sites")
         members[site] = Member(
@@ -295,6 +316,7 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
             span=pair(member[1:], "a span"),
             settings=None if settings is None else token(settings, "settings"),
             assumable=site in assumable,
+            share=share,
         )
     block = number(document["block"], "block") if "block" in document else None
     if block is not None and not MIN_WINDOW <= block <= MAX_WINDOW:
@@ -308,4 +330,5 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
         content_hash=token(document.get("seal"), "seal"),
         block=block,
         sensors=names(document, "sensors"),
+        unit=escape_control(field(document, "unit", str, "")[:64]),
     )
