@@ -42,6 +42,8 @@ class Connection:
         will: Gives the will for each attempt to connect.
         keepalive: Seconds of silence after which we ping, unless `access` sets its own.
         max_unconfirmed: We reconnect when more messages than this are waiting to be acknowledged.
+        identity: 12 hex digits for the client id. The broker closes an older connection that has the same
+            ones, and sends its will. By default they are random.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Connection:
         will: Callable[[], Publish] | None = None,
         keepalive: int = 5,
         max_unconfirmed: int = 50_000,
+        identity: str = "",
     ) -> None:
         self._access, self._will = access, will
         self._keepalive = access.keepalive or keepalive
@@ -64,13 +67,14 @@ class Connection:
         self._topics = set(self._needed)
         self._subscribed: set[str] = set()
         self._denied: set[str] = set()
-        self._client_id = f"sitebounds{os.urandom(6).hex()}"
+        self._client_id = f"sitebounds{identity or os.urandom(6).hex()}"
         self._session: Session | None = None
         self._failures = self._attempts = self._short_sessions = 0
         self._since = self._polled_at = self._retry_at = monotonic()
         self._faults: dict[Address, Fault] = {}
         self._told: set[tuple[Address, Fault]] = set()
         self._owner_checks = False
+        self._granted = 0  # the keepalive of the last session
         self._sleeper, self._waker = socket.socketpair()
         self._waker.setblocking(False)
         self.online = self.ever_online = False
@@ -263,12 +267,24 @@ class Connection:
             self._log_faults()
             self._faults.clear()
             self._negotiator.accepted()
+            self._log_keepalive(session)
             if self._short_sessions <= 2:
                 self._log_recovery(session)
         elif self._short_sessions and now - self._since > STEADY_SECONDS:
             self._short_sessions = 0
             if self._told:
                 self._log_recovery(session)
+
+    def _log_keepalive(self, session: Session) -> None:
+        """Another keepalive changes how soon the will is sent, or what a quiet link costs."""
+        before, self._granted = self._granted, session.keepalive
+        if self._will is not None and session.keepalive not in (before, session.settings.ping_interval):
+            log.warning(
+                "%s: it allows a keepalive of %d s, and not %d s",
+                session.address,
+                session.keepalive,
+                session.settings.ping_interval,
+            )
 
     def _log_recovery(self, session: Session) -> None:
         log.log(logging.INFO if self._told else logging.DEBUG, "connected to %s", session.address)

@@ -6,6 +6,8 @@ from broker.client.access import Address
 
 MAX_KEEPALIVE = 65_535  # the field has 16 bits
 PORTABLE_KEEPALIVES = 30, 1200  # the range of AWS IoT Core, the narrowest that we know of
+# For a broker with a lower maximum, which MQTT 3.1.1 cannot state: most clients' default, and a node's.
+_SHORT_KEEPALIVES = 60, 15
 
 _Request = tuple[Address, str]  # a broker, and what an offer asks of it beyond the next offer
 
@@ -18,7 +20,7 @@ class Offer(NamedTuple):
 
 
 def offers(wanted: Offer) -> list[Offer]:
-    """The offers to make in turn: what is wanted, then MQTT 3.1.1, then a keepalive that any broker takes."""
+    """The offers to make in turn: what is wanted, then MQTT 3.1.1, then a keepalive that most brokers take."""
     shortest, longest = PORTABLE_KEEPALIVES
     portable = min(max(wanted.keepalive, shortest), longest)
     return list(dict.fromkeys([wanted, Offer(False, wanted.keepalive), Offer(False, portable)]))
@@ -31,11 +33,16 @@ class Negotiator:
         self._refused: set[_Request] = set()
         self._failed: dict[_Request, bool] = {}  # in this round: whether a CONNACK refused it
         self._pending: _Request | None = None  # the offer being made, unless it is the last
+        self._needs_connack = False  # only a refusal, and not a hang-up, leads on to the next offer
 
     def offer(self, address: Address, wanted: Offer) -> Offer:
         """The offer to make next. The last resort is never ruled out."""
-        *preferred, last = offers(wanted)
-        for offer in preferred:
+        usual = offers(wanted)
+        # Frequent pings are dear on a metered link, so a chance hang-up must not bring them about.
+        shorter = [Offer(False, seconds) for seconds in _SHORT_KEEPALIVES if seconds < wanted.keepalive]
+        *preferred, last = usual + shorter
+        for place, offer in enumerate(preferred, 1):
+            self._needs_connack = place >= len(usual)
             self._pending = address, "MQTT 5" if offer.mqtt5 else f"keepalive {offer.keepalive}"
             if self._pending not in self._refused and self._pending not in self._failed:
                 return offer
@@ -44,7 +51,7 @@ class Negotiator:
 
     def failed(self, negotiable: bool, by_connack: bool) -> bool:
         """Note that the attempt failed. Returns whether to make the same broker another offer at once."""
-        if negotiable and self._pending is not None:
+        if negotiable and self._pending is not None and (by_connack or not self._needs_connack):
             self._failed[self._pending] = by_connack
             return True
         self._failed.clear()

@@ -11,6 +11,11 @@ class PahoClient(mqtt.Client):
 
     refusal: int | None = None
 
+    @property
+    def ping_wait(self) -> float:
+        """For how many seconds nothing has arrived since a ping that is still unanswered."""
+        return mqtt.time_func() - max(self._ping_t, self._last_bytes_received) if self._ping_t else 0
+
     def ping_at_least_every(self, seconds: int) -> None:
         """Ping an idle link this often, even if the broker has agreed to a longer keepalive."""
         self._keepalive = min(self._keepalive or seconds, seconds)

@@ -72,6 +72,7 @@ class Session:
         self.denied: list[str] = []  # later subscriptions that were refused
         self.unheard: Counter[str] = Counter()  # our messages that were acknowledged, and never came back
         self.dialled = self.online = False
+        self.keepalive = 0  # what the broker has agreed to
         self.fault: Fault | None = None
         self._access, self._wake = access, wake
         self._awaited = set(settings.topics)
@@ -128,6 +129,8 @@ class Session:
             self.fail(diagnosis.NO_MQTT5_ANSWER)
         elif self.outgoing.overdue(now):
             self.fail(diagnosis.STALLED)
+        elif not self.outgoing.in_flight and self._client.ping_wait > self.settings.ack_timeout:
+            self.fail(diagnosis.STALLED)  # paho would wait another keepalive, and by then the will has gone
 
     def send(self, message: Publish) -> None:
         """Publish with QoS 1, as soon as the broker's limits allow."""
@@ -246,6 +249,7 @@ class Session:
         self, client: object, data: object, flags: object, reason: object, properties: Properties | None
     ) -> None:
         self._answered = True
+        self.keepalive = self._client.keepalive
         self._client.ping_at_least_every(self.settings.ping_interval)
         self._adopt_limits(properties)
         for batch in _batches(self.settings.topics):

@@ -51,6 +51,13 @@ class _Mqtt3Broker(Broker):  # type: ignore[misc]
                 _ReadAhead(head, reader), StreamWriterAdapter(writer), listener_name
             )
 
+    async def _delete_session(self, client_id: str) -> None:
+        """Close an older connection with this id, and so send its will, as MQTT requires. amqtt leaves it open."""
+        session, handler = self._sessions.get(client_id, (None, None))
+        if session is not None and session.transitions.is_connected():
+            await handler.handle_connection_closed()
+        await super()._delete_session(client_id)
+
 
 def free_port() -> int:
     """A loopback port that nothing listens on."""

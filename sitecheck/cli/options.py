@@ -120,7 +120,7 @@ GROUPS = {
             "keepalive",
             "TIME",
             duration(1, 65535),
-            "MQTT keepalive, also for --sensor-broker (default: 15s, or just over the heartbeat of a compact plan)",
+            "MQTT keepalive, also for --sensor-broker (default: from the plan, whose `keepalive` it can only shorten)",
         ),
     ),
     "Readings": (

@@ -17,6 +17,7 @@ from broker.common.error_counter import ErrorCounter
 from broker.common.errors import MessageError
 from broker.common.events import Event, Publish, Received
 from broker.common.topics import check_name
+from sitecheck.core.documents import quote
 from sitecheck.core.status import Status
 from sitecheck.protocol.node import Effect, InstalledRules, Node, Store, Time
 from sitecheck.runtime.ratelimit import RateLimit
@@ -25,7 +26,7 @@ from sitecheck.sources.arrivals import Arrival, Batch
 from sitecheck.sources.intake import Intake
 from sitecheck.sources.subscriber import Subscriber
 
-KEEPALIVE = 15  # seconds
+KEEPALIVE = 15  # seconds. A dead link that carries readings must be noticed soon
 _MAX_QUEUED = 200  # sets of readings; a faster source waits
 _MAX_IN_A_TURN = 100
 _MAX_UNCONFIRMED = 5000
@@ -52,7 +53,8 @@ class Agent:
         access: the fleet's broker.
         state_dir: where the rules and the outbox are kept.
         on_status: called with each message that the site sends, apart from heartbeats.
-        keepalive: MQTT's keepalive in seconds, or None to choose it from the plan.
+        keepalive: MQTT's keepalive in seconds, or None to choose it from the plan. It cannot lengthen
+            the plan's own.
         sensor_access: the broker that has the sensors' topics, if that is not the fleet's.
         timestamps: which timestamps are compared with the wall clock: `retained`, `all` or `none`.
         polled: the sensors that are read from a file.
@@ -74,6 +76,7 @@ class Agent:
         self._disk = StateDir(state_dir, check_name("fleet", fleet), check_name("site", site))
         try:
             installed, backlog = self._disk.load_rules(), self._disk.load_backlog()
+            identity = self._disk.identity()
         except BaseException:
             self._disk.close()
             raise
@@ -81,6 +84,7 @@ class Agent:
         self.bad_lines = ErrorCounter("bad lines")
         self._refused = ErrorCounter("refused messages")
         self._on_status, self._keepalive = on_status, keepalive
+        self._broken: tuple[str, ...] = ()  # as last logged
         self._outbox_writes = RateLimit(burst=OUTBOX_BURST, interval=OUTBOX_INTERVAL)
         self._arrivals: queue.Queue[tuple[Arrival, Time]] = queue.Queue(_MAX_QUEUED)
         self._stopping = self._woken = self._stdout_failing = False
@@ -90,6 +94,7 @@ class Agent:
             will=self.node.will,
             keepalive=keepalive or KEEPALIVE,
             max_unconfirmed=_MAX_UNCONFIRMED,
+            identity=identity,
         )
         self._intake = Intake(timestamps, polled, _clock_is_set, self.bad_lines)
         self._subscriber: Subscriber | None = None
@@ -168,12 +173,21 @@ class Agent:
 
     def _tune_connection(self) -> None:
         """Suit the connection to the plan in force. A change makes it reconnect once."""
-        node, keepalive = self.node, KEEPALIVE
-        if node.compact and (self._subscriber is not None or not self.has_topics):
+        node = self.node
+        planned = node.installed.newest and node.installed.newest.keepalive
+        if self._subscriber is None and self.has_topics:
+            keepalive = KEEPALIVE
+        elif planned:
+            keepalive = planned
+        elif node.compact:
             # Longer than any gap between heartbeats, so no ping is ever due. An unacknowledged heartbeat
-            # shows a dead link instead. That would be too slow for a link that brings readings.
+            # shows a dead link instead.
             keepalive = max(KEEPALIVE, math.ceil(1.25 * node.heartbeat) + 5)
-        self._connection.set_keepalive(self._keepalive or keepalive)
+        else:
+            keepalive = KEEPALIVE
+        keepalive = self._keepalive or keepalive
+        # The plan has told its user how soon a dead node is noticed, so nothing may lengthen that.
+        self._connection.set_keepalive(min(keepalive, planned or keepalive))
         self._connection.set_aliases([node.topics.site(node.site, "report")] if node.compact else [])
 
     def _handle(self, event: Event) -> None:
@@ -199,6 +213,7 @@ class Agent:
 
     def _show(self, status: Status) -> None:
         """A log file on a full disk must not stop the checking."""
+        self._log_broken(status)
         try:
             self._on_status(status)
             self._stdout_failing = False
@@ -221,6 +236,22 @@ class Agent:
                 self._handle(event)
         self.node.outbox.disconnected()
         self._save_outbox(force=True)
+
+    def _log_broken(self, status: Status) -> None:
+        """Say what a newly broken rule means, since the JSON calls every kind a violation."""
+        before, self._broken = self._broken, status.broken
+        for name in self._broken:
+            if name not in before:
+                rules = (rule for plan in self.node.installed.plans for rule in plan.rules)
+                rule = next(rule for rule in rules if rule.label == name)
+                if rule.constraint is None:
+                    log.warning("%s is outside its declared range", quote(next(iter(rule.terms))))
+                elif rule.whole:
+                    log.warning("%s is violated", quote(name))
+                else:
+                    log.info("outside its share of %s, which may still hold", quote(name))
+        if before and status.state == "ok":
+            log.info("back within its rules")
 
     def _log_rules(self) -> None:
         installed = self.node.installed

@@ -1,7 +1,8 @@
-"""The node's state directory: its rules and its outbox, each in one file with a checksum."""
+"""The node's state directory: its rules, its outbox and its identity, each in one file with a checksum."""
 
 import logging
 import os
+import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -51,6 +52,21 @@ class StateDir:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+
+    def identity(self) -> str:
+        """12 hex digits that are the same for every run from this directory, and differ for a copy of it.
+
+        A clone of the whole machine has the same ones. The two nodes then evict each other, which shows too.
+        """
+        path = self._path / "identity.json"
+        outcome = "After a power cut, the broker may take longer to close the old connection."
+        token = self._load(
+            path, lambda content: field(content, "token", str), absent="", damaged="", outcome=outcome
+        )
+        # The random token keeps another user of the broker from guessing the id, and so evicting us.
+        if not token and self._save(path, {"token": (fresh := os.urandom(16).hex())}, 1, outcome):
+            token = fresh
+        return digest([self._owner, token, socket.gethostname(), str(self._path.resolve())], 12)
 
     def load_rules(self) -> InstalledRules:
         """The rules in force. If they are damaged, the site is unknown until it gets a committed plan."""

@@ -79,6 +79,28 @@ def test_only_an_explicit_refusal_of_mqtt_5_is_remembered(by_connack, mqtt5_agai
     assert negotiator.offer(BROKER, wanted).mqtt5 == mqtt5_again
 
 
+@pytest.mark.parametrize(("by_connack", "offered"), [(True, [3600, 1200, 60, 15]), (False, [3600, 1200])])
+def test_only_a_refusal_leads_to_a_short_keepalive(by_connack, offered):
+    negotiator, wanted = Negotiator(), Offer(mqtt5=False, keepalive=3600)
+    made = [negotiator.offer(BROKER, wanted).keepalive]
+    while negotiator.failed(negotiable=True, by_connack=by_connack):
+        made.append(negotiator.offer(BROKER, wanted).keepalive)
+    assert made == offered
+
+
+def test_an_unanswered_ping_ends_the_session_before_another_keepalive(monkeypatch):
+    monkeypatch.setattr("broker.client.connection.ACK_SECONDS", 0.1)
+    with (
+        StandIn() as broker,
+        Link(port_of(broker)) as link,
+        Peer(Access.of(link.url), [], keepalive=1) as peer,
+    ):
+        peer.connect()
+        link.idle_limit = 0
+        peer.until(lambda: not peer.online)
+        assert "stopped acknowledging" in peer.fault
+
+
 def test_many_subscriptions_go_eight_at_a_time():
     topics = [f"t{number}" for number in range(20)]
     with StandIn() as broker, Peer(Access.of(broker.url), topics) as peer:

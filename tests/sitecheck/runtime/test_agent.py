@@ -6,10 +6,13 @@ import time
 
 import pytest
 
-from tests.broker.link import PINGREQ, Link
-from tests.support import plan_file, wait_for
+from broker.client.access import Access
+from tests.broker.link import PINGREQ, PUBLISH, Link
+from tests.broker.peers import Peer
+from tests.support import meters, plan_file, wait_for
 
 MQTT_5 = 5
+LOST = "sitebounds/trial/sites/a/lost"
 # The command, with its time-outs cut to a fifth so that a test need not wait for them.
 IMPATIENT_NODE = """
 from broker.client import connection
@@ -20,9 +23,10 @@ main()
 """
 
 
-def compact_plan(folder, constraint="x <= 10", heartbeat="10m", **keys):
+def compact_plan(folder, constraint="x <= 10", heartbeat="10m", top=None, **keys):
     sensors = {"x": {"site": "a", "min": 0, "max": 100} | keys}
-    return plan_file(folder, sensors, {"fuse": constraint}, {"heartbeat": heartbeat, "wire": "compact"})
+    top = {"heartbeat": heartbeat, "wire": "compact"} | (top or {})
+    return plan_file(folder, sensors, {"fuse": constraint}, top)
 
 
 def node_behind(link, fleet, *flags, program=("sitecheck",)):
@@ -32,8 +36,13 @@ def node_behind(link, fleet, *flags, program=("sitecheck",)):
 
 @pytest.mark.parametrize(
     ("keys", "flags", "keepalive"),
-    [({}, [], 755), ({"topic": "t"}, [], 15), ({}, ["--keepalive", 7], 7)],
-    ids=["quiet", "with sensor topics", "by flag"],
+    [
+        ({}, [], 755),
+        ({"topic": "t"}, [], 15),
+        ({"top": {"keepalive": "1m"}}, ["--keepalive", 7], 7),
+        ({"top": {"keepalive": "1m"}}, ["--keepalive", 90], 60),
+    ],
+    ids=["quiet", "with sensor topics", "shortened by flag", "never lengthened"],
 )
 def test_the_keepalive_of_a_compact_plan(mosquitto_fleet, keys, flags, keepalive):
     with Link(mosquitto_fleet.port) as link:
@@ -56,6 +65,27 @@ def test_a_violation_gets_through_a_link_that_went_dead_while_idle(mosquitto_fle
         node.feed(x=50)
         watch.expect("verdict", "violated")
         assert (len(link.connects()), link.of_type(PINGREQ)) == (connects + 1, [])
+
+
+def test_a_new_run_makes_the_broker_send_the_will_of_one_that_lost_its_power(fleet):
+    with Link(fleet.port) as link, Peer(Access.of(fleet.url), [LOST]) as peer:
+        peer.connect()
+        node = node_behind(link, fleet, "--keepalive", 600)
+        wait_for(lambda: link.of_type(PUBLISH), "its first report")
+        link.idle_limit = 0
+        node.kill()
+        fleet.site("a", state="a")
+        peer.until(lambda: LOST in peer.heard)
+
+
+def test_the_log_tells_a_share_from_a_constraint(mosquitto_fleet):
+    fleet, node = mosquitto_fleet, mosquitto_fleet.site("x", x=1)
+    fleet.site("y")
+    fleet.publish(plan_file(fleet.folder, meters("xy"), {"both": "x + y <= 100", "own": "x <= 70"}))
+    for value, words in (60, "its share of 'both'"), (80, "'own' is violated"), (200, "range"), (1, "back"):
+        node.feed(x=value)
+        node.expect_log(words)
+    assert "'both' is violated" not in "".join(node.log)
 
 
 def test_a_pack_that_stops_in_the_middle_makes_its_sensors_unknown(mosquitto_fleet):

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 from contextlib import closing
 from dataclasses import replace
 
@@ -89,6 +90,18 @@ def test_state_has_the_oldest_format_that_can_hold_every_update(tmp_path, change
         disk.save_rules(installed)
         assert disk.load_rules() == installed
     assert json.loads((tmp_path / "rules.json").read_text())["format"] == version
+
+
+def test_the_identity_outlasts_a_restart_and_differs_for_a_copy_or_another_host(tmp_path, monkeypatch):
+    def identity(name):
+        with opened(tmp_path / name) as disk:
+            return disk.identity()
+
+    first = identity("a")
+    shutil.copytree(tmp_path / "a", tmp_path / "copy")
+    assert identity("a") == first != identity("copy")
+    monkeypatch.setattr("socket.gethostname", lambda: "elsewhere")
+    assert identity("a") != first
 
 
 def test_another_sites_directory_is_refused(saved):
