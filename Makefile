@@ -29,6 +29,7 @@ install-check: .venv/installed-dev
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
 	$(BIN)/python -m build --outdir "$$away" >"$$away/build.log" 2>&1 || { cat "$$away/build.log"; exit 1; }; \
 	$(PYTHON) -m venv "$$away/env"; cd "$$away"; env/bin/pip install --quiet ./*.whl; \
+	env/bin/python -c 'from sitebounds import Site, make_plan'; \
 	env/bin/sitebounds demo; env/bin/sitebounds bundle -o sitecheck.pyz; env/bin/python -I -S sitecheck.pyz --help
 
 $(BIN)/python:

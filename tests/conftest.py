@@ -35,3 +35,10 @@ def fleet(request, tmp_path, start):
 @pytest.fixture
 def mosquitto_fleet(tmp_path, start):
     return Fleet("mosquitto", tmp_path, start)
+
+
+@pytest.fixture(autouse=True)
+def state_home(monkeypatch, tmp_path_factory):
+    """`watch` always keeps a log, which must not be the user's or another test's."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("xdg")))
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)

@@ -307,7 +307,7 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
         raise ShapeError("shares must have one interval, or one for each member")
     members = {}
     for (site, member), settings, share in zip(
-        listed.items(), hashes, cycle(shares) if shares else repeat(None)
+        listed.items(), hashes, cycle(shares) if shares else repeat(None), strict=False
     ):
         if site not in sites or not expect(member, list, "a member"):
             raise ShapeError("a constraint has a member that is not among the sites")

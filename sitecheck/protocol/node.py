@@ -63,6 +63,13 @@ ROLL_CALL_PAUSE_SECONDS = 0.5  # the least time between two answers to roll call
 SETTLE_SECONDS = MAX_BACKOFF + 2  # a second node with our client id would disconnect us within this
 
 
+def heartbeat_range(heartbeat: float, keepalive: int | None) -> tuple[float, float]:
+    """The shortest and longest interval. With a keepalive it ends just before a ping is due, and so replaces it."""
+    if keepalive:
+        return heartbeat - HEARTBEAT_JITTER * keepalive, heartbeat
+    return heartbeat * (1 - HEARTBEAT_JITTER), heartbeat * (1 + HEARTBEAT_JITTER)
+
+
 class Time(NamedTuple):
     """Seconds on a monotonic clock, which drives every timer, and on the wall clock, which aligns blocks."""
 
@@ -313,7 +320,8 @@ class Node:
         if self._new_phase:
             self._new_phase = False
             return self.heartbeat * self._random.uniform(MIN_PHASE, 1)
-        return self.heartbeat * self._random.uniform(1 - HEARTBEAT_JITTER, 1 + HEARTBEAT_JITTER)
+        newest = self.installed.newest
+        return self._random.uniform(*heartbeat_range(self.heartbeat, newest and newest.keepalive))
 
     def _current_report(self, time: Time, unsteady: bool) -> Report:
         installed, status = self.installed, self._status
