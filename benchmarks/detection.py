@@ -3,7 +3,9 @@
     python -m benchmarks.detection FOLDER ... FILE ...
 
 A FOLDER holds sites.toml, normal readings in train.csv.gz, and run_*.csv.gz with labels in a column `anomaly`.
+A FOLDER of such folders is a set of short experiments, which are scored together.
 A FILE holds unlabelled readings: its first half is learned from, and alarms on its second half are counted.
+With --review, each FOLDER is one long run, whose normal rows are accepted after each day that has an alarm.
 Every row is scored alone, with no point adjustment.
 """
 
@@ -20,9 +22,10 @@ import numpy as np
 from planner.history.load import History, load_history
 from planner.history.starter import make_starter
 from planner.history.windows import with_windows
+from planner.learn.accept import review
+from planner.learn.constraint import LearnedConstraint
 from planner.learn.document import SpecDocument
-from planner.learn.learner import learn_constraints, learnable_columns
-from planner.learn.model import LearnedConstraint
+from planner.learn.learner import learn_constraints, load_readings
 from planner.learn.summary import summarize
 from planner.pipeline.build import make_plan
 from planner.plan.model import Plan
@@ -33,6 +36,8 @@ from planner.spec.load import parse_draft_spec
 from planner.spec.model import LEARNED_PREFIX, Spec
 
 WARM_UP_ROWS = 24  # windows are still filling, so these rows are not counted as false alarms
+NEAR_A_FAULT = 32  # rows that a review leaves out: two of the longest windows
+# The textbook share of the variance; two statistics at this quantile make the 1% that `learn` aims for.
 PCA_VARIANCE, PCA_FOLDS, PCA_QUANTILE = 0.9, 5, 0.995
 
 
@@ -117,14 +122,71 @@ def scores(runs: list[tuple[Flags, Alarms]]) -> str:
     return f"{detected:9.1%}{score:7.3f}{false:8.2%}{runs[0][1].share:10.1%}"
 
 
+def f1_scores(labels: Flags, alarms: Flags) -> str:
+    """F1, the share of normal rows that alarm, and how many faults have an alarm."""
+    faults = np.flatnonzero(np.diff(np.r_[0, labels, 0])).reshape(-1, 2)
+    found = sum(alarms[start:end].any() for start, end in faults)
+    f1 = 2 * (alarms & labels).sum() / (alarms.sum() + labels.sum())
+    return f"F1 {f1:.3f}, {alarms[~labels].mean():.1%} false, {found} of {len(faults)} faults found"
+
+
+def read_folder(folder: Path) -> tuple[SpecDocument, History, list[tuple[History, Flags]]]:
+    """The spec, the normal readings, and each run with its labels."""
+    document = SpecDocument(folder / "sites.toml")
+    runs = [
+        (load_readings(document.spec, path), load_history(path, {"anomaly": "anomaly"}).values[:, 0] == 1)
+        for path in sorted(folder.glob("run_*.csv.gz"))
+    ]
+    return document, load_readings(document.spec, folder / "train.csv.gz"), runs
+
+
+def experiments(folder: Path) -> None:
+    """Print the pooled scores of short experiments, each learned from its own first rows."""
+    labels, learned, baseline = [], [], []
+    for experiment in sorted(folder.glob("*/")):
+        document, train, runs = read_folder(experiment)
+        spec, detect = as_spec(document, learn_constraints(document.spec, train).constraints), pca(train)
+        for run, faulty in runs:
+            labels.append(faulty)
+            learned.append(broken_rows(spec, run))
+            baseline.append(detect(run).detected)
+    print(folder.name)
+    for label, alarms in ("learned", learned), ("PCA", baseline):
+        print(f"  {label:22}{f1_scores(np.concatenate(labels), np.concatenate(alarms))}", flush=True)
+
+
+def reviewed(folder: Path) -> None:
+    """Print the scores of one long run, unattended and with a daily review. PCA is refitted on the same rows."""
+    document, train, [(run, labels)] = read_folder(folder)
+    learned = learn_constraints(document.spec, train)
+    unattended = broken_rows(as_spec(document, learned.constraints), run), pca(train)(run).detected
+    ours, theirs = np.zeros((2, len(labels)), bool)
+    normal = np.convolve(labels, np.ones(2 * NEAR_A_FAULT + 1), "same") == 0
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "spec.toml")
+        path.write_text(document.with_constraints(learned.constraints, path), encoding="utf-8")
+        for day in np.unique(run.times // 86400):
+            today = run.times // 86400 == day
+            document, rows = SpecDocument(path), today & normal
+            accepted = replace(run, times=run.times[rows], values=run.values[rows], given=run.given[rows])
+            ours[today] = broken_rows(document.spec, run)[today]
+            if ours[today].any() and rows.any():
+                moves = review(document.movable, accepted, document.spec.sensors).moves
+                path.write_text(document.with_moves(moves, path), encoding="utf-8")
+            theirs[today] = pca(train)(run).detected[today]
+            parts = ("times", "values", "given")
+            train = replace(
+                train, **{k: np.concatenate([getattr(train, k), getattr(accepted, k)]) for k in parts}
+            )
+    print(folder.name, *summarize(learned)[1:4], sep="\n  ")
+    names = "learned", "PCA", "learned, reviewed", "PCA, refitted"
+    for name, alarms in zip(names, (*unattended, ours, theirs), strict=True):
+        print(f"  {name:22}{f1_scores(labels, alarms)}", flush=True)
+
+
 def labelled(folder: Path) -> None:
     """Print a row for each detector."""
-    document = SpecDocument(folder / "sites.toml")
-    columns = learnable_columns(document.spec)
-    train = load_history(folder / "train.csv.gz", columns)
-    runs = [
-        load_history(path, columns | {"anomaly": "anomaly"}) for path in sorted(folder.glob("run_*.csv.gz"))
-    ]
+    document, train, runs = read_folder(folder)
     everything = learn_constraints(document.spec, train).constraints
     within = learn_constraints(document.spec, train, messages=0).constraints
 
@@ -144,7 +206,7 @@ def labelled(folder: Path) -> None:
         "one-way": planned(everything, confirm=False),
         "--confirm": planned(everything, confirm=True),
     }.items():
-        results = [(run.values[:, -1] == 1, detect(run.columns(list(columns)))) for run in runs]
+        results = [(labels, detect(run)) for run, labels in runs]
         print(f"  {label:30}{scores(results)}", flush=True)
 
 
@@ -153,15 +215,12 @@ def unlabelled(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "spec.toml").write_text(make_starter(path).text, encoding="utf-8")
         document = SpecDocument(Path(folder, "spec.toml"))
-    history = load_history(path, learnable_columns(document.spec))
+    history = load_readings(document.spec, path)
     half = len(history.times) // 2
     past, future = history.rows(slice(half)), history.rows(slice(half, None))
     learned = learn_constraints(document.spec, past)
     ranges = [constraint for constraint in learned.constraints if constraint.is_range]
-    print(
-        f"{path.name.split('.')[0]}, {learned.seconds / 86400:.0f} days, {len(learned.constraints)} constraints, "
-        f"forecast {learned.alarm_rows / learned.rows:.1%}"
-    )
+    print(path.name.split(".")[0], *summarize(learned)[:5], sep="\n  ")
     weeks = (future.times[-1] - future.times[0]) / (7 * 86400)
     for label, alarms in {
         "learned": broken_rows(as_spec(document, learned.constraints), future),
@@ -170,8 +229,6 @@ def unlabelled(path: Path) -> None:
     }.items():
         runs = np.count_nonzero(np.diff(np.r_[0, alarms]) == 1)
         print(f"  {label:14}{alarms.mean():6.1%} of later rows, {runs / weeks:.1f} alarms a week")
-    for warning in summarize(learned, replaced=0)[1]:
-        print(f"  warning: {warning}", flush=True)
 
 
 def main() -> None:
@@ -180,11 +237,17 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("paths", nargs="+", type=Path, metavar="FOLDER|FILE")
-    for path in parser.parse_args().paths:
-        if path.is_dir():
-            labelled(path)
-        else:
+    parser.add_argument("--review", action="store_true", help="accept each day's normal rows")
+    arguments = parser.parse_args()
+    for path in arguments.paths:
+        if not path.is_dir():
             unlabelled(path)
+        elif not (path / "sites.toml").exists():
+            experiments(path)
+        elif arguments.review:
+            reviewed(path)
+        else:
+            labelled(path)
 
 
 if __name__ == "__main__":

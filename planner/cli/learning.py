@@ -3,18 +3,25 @@
 import logging
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from broker.common.errors import InputError
-from broker.common.text import escape_control
+from broker.common.files import write_atomic
+from broker.common.text import escape_control, join_truncated, pluralize
 from planner.cli.flags import SpecPath, duration, share
 from planner.cli.output import progress, refuse_overwrite
 from planner.cli.table_flags import with_table_flags
 from sitecheck.core.rules import MAX_WINDOW, MIN_WINDOW
 from sitecheck.table import TableOptions
 from sitecheck.table.flags import format_options
+
+if TYPE_CHECKING:
+    from planner.history.load import History
+    from planner.learn.document import SpecDocument
+
+FALSE_ALARMS, MESSAGES = "1%", "10%"
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -24,16 +31,29 @@ log = logging.getLogger(__name__)
 @with_table_flags
 def learn(
     spec: SpecPath,
-    history: Annotated[
-        list[Path],
-        typer.Option(
-            metavar="FILE", help="Readings from normal operation: a file or a folder. Repeat it for several."
-        ),
-    ],
     output: Annotated[
         Path,
         typer.Option("--output", "-o", metavar="OUT", help="Write SPEC plus the learned constraints here."),
     ],
+    history: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="Readings from normal operation: a file or a folder. Repeat it for several."
+        ),
+    ] = None,
+    accept: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE",
+            help="In place of --history: readings that alarmed but were normal. Moves the learned limits they break.",
+        ),
+    ] = None,
+    keep_pruning: Annotated[
+        bool,
+        typer.Option(
+            "--keep-pruning", help="Keep SPEC's learned constraints, and learn only their limits again."
+        ),
+    ] = False,
     hold_out: Annotated[
         str,
         typer.Option(
@@ -47,7 +67,7 @@ def learn(
             metavar="PERCENT",
             help="Target false-alarm rate. Limits are widened to meet it in cross-validation on the history.",
         ),
-    ] = "1%",
+    ] = FALSE_ALARMS,
     window: Annotated[
         str | None,
         typer.Option(
@@ -62,18 +82,15 @@ def learn(
             help="Message budget for constraints that span sites, as a percentage of streaming. "
             "With 0, only single-site constraints are learned.",
         ),
-    ] = "10%",
+    ] = MESSAGES,
+    details: Annotated[
+        bool, typer.Option("--details", help="Also list what was dropped, what drifts and what alarmed.")
+    ] = False,
     *,
     table: TableOptions,
 ) -> None:
     """Learn constraints from normal readings, to detect anomalies that nobody wrote a limit for."""
-    from broker.common.files import write_atomic
-    from planner.history.load import load_history
-    from planner.history.paths import describe_paths, list_files
-    from planner.learn.document import SpecDocument
-    from planner.learn.learner import learn_constraints, learnable_columns
-    from planner.learn.summary import summarize, traffic_hint
-    from planner.simulate.holdout import split_history
+    from planner.history.paths import list_files
 
     left_out = share("--hold-out", hold_out)
     target = share("--false-alarms", false_alarms)
@@ -81,36 +98,122 @@ def learn(
     seconds = None if window is None else duration("--window", window)
     if seconds is not None and not MIN_WINDOW <= seconds <= MAX_WINDOW:
         raise InputError("--window: give a length of time from 1s to 366d.")
-    refuse_overwrite(output, spec, *list_files(history))
+    if not (files := history or accept) or (history and accept):
+        raise InputError("give either --history FILE, to learn constraints, or --accept FILE, to widen them.")
+    if accept and (
+        keep_pruning or left_out or window or (false_alarms, messages) != (FALSE_ALARMS, MESSAGES)
+    ):
+        raise InputError(
+            "--accept only moves limits. Leave out --keep-pruning, --hold-out, --false-alarms, --window and --messages."
+        )
+    if keep_pruning and (window or messages != MESSAGES):
+        raise InputError("--keep-pruning keeps each constraint's window. Leave out --window and --messages.")
+    refuse_overwrite(output, spec, *list_files(files))
+    if accept:
+        lines, warnings = _accept(spec, files, table, output)
+    else:
+        options = {"false_alarms": target, "window": seconds, "messages": budget}
+        lines, warnings = _learn(
+            spec, files, table, output, options, left_out=left_out, keep=keep_pruning, details=details
+        )
+        commands = _next_commands(output, files, table, hold_out=hold_out if left_out else None)
+        lines += [f"  sitebounds {shlex.join(command)}" for command in commands]
+    print(*map(escape_control, lines), sep="\n", flush=True)
+    for warning in warnings:
+        log.warning("%s", warning)
+
+
+def _learn(
+    spec: Path,
+    files: list[Path],
+    table: TableOptions,
+    output: Path,
+    options: dict[str, Any],
+    *,
+    left_out: float,
+    keep: bool,
+    details: bool,
+) -> tuple[list[str], list[str]]:
+    """Learn and write the constraints. Returns the lines to print, and the warnings."""
+    from planner.history.paths import describe_paths
+    from planner.learn import summary
+    from planner.learn.learner import learn_constraints
+    from planner.simulate.holdout import split_history
+
     with progress() as step:
-        step(f"reading {spec}")
-        document = SpecDocument(spec)
-        refuse_overwrite(output, document.inventory)
-        step(f"reading {describe_paths(history)}")
-        sensors = document.spec.sensors
-        words = {name: dict(s.settings.values) for name, s in sensors.items() if s.settings.values}
-        readings = load_history(history, learnable_columns(document.spec), table, words=words)
+        step(f"reading {describe_paths(files)}")
+        document, readings, warnings = _read(spec, files, table, output, "--keep-pruning" if keep else None)
         learned = learn_constraints(
             document.spec,
             split_history(readings, left_out),
-            source=describe_paths(history),
-            false_alarms=target,
-            window=seconds,
-            messages=budget,
+            source=describe_paths(files),
+            keep=document.movable if keep else None,
             progress=step,
+            **options,
         )
         step(f"writing {output}")
-        write_atomic(output, document.with_constraints(learned.constraints, output))
-    lines, warnings = summarize(learned, replaced=len(document.learned_before))
-    if hint := traffic_hint(document.spec):
-        lines.append(hint)
-    print(*lines, "", sep="\n")
-    print(escape_control(f"Written to {output}. Delete the constraints that make no sense to you, then:"))
-    for command in _next_commands(output, history, table, hold_out=hold_out if left_out else None):
-        print(escape_control(f"  sitebounds {shlex.join(command)}"), flush=True)
-    units = {name: sensor.settings.unit for name, sensor in sensors.items()}
-    for warning in (*readings.notes, *readings.unit_warnings(units), *warnings):
-        log.warning("%s", warning)
+        write = document.with_new_limits if keep else document.with_constraints
+        write_atomic(output, write(learned.constraints, output))
+    lines = [*summary.summarize(learned), ""]
+    if details:
+        lines += [*summary.details(learned), ""]
+    else:
+        lines.append("Add --details for each constraint that drifts or alarmed.")
+    if document.learned_before and not keep:
+        before = pluralize(len(document.learned_before), "constraint")
+        lines.append(
+            f"These replace {before} learned before. To renew only their limits, add --keep-pruning."
+        )
+    if details and not document.spec.compact:
+        lines.append('Heartbeats will be most of the bytes: set wire = "compact" and a long heartbeat.')
+    lines.append(f"Written to {output}. Delete the constraints that make no sense to you, then:")
+    return lines, [*warnings, *summary.warnings(learned)]
+
+
+def _accept(spec: Path, files: list[Path], table: TableOptions, output: Path) -> tuple[list[str], list[str]]:
+    """Move the limits that normal readings break. Returns the lines to print, and the warnings."""
+    from planner.learn.accept import review
+    from planner.learn.summary import review_warnings, summarize_review
+
+    with progress() as step:
+        step("reading what was normal")
+        document, readings, warnings = _read(spec, files, table, output, "--accept")
+        step("checking the learned limits")
+        found = review(document.movable, readings, document.spec.sensors)
+        write_atomic(output, document.with_moves(found.moves, output))
+    lines = [*summarize_review(found, len(readings.times)), "", f"Written to {output}."]
+    if found.moves:
+        lines[-1] += " Plan and publish it to put the new limits in force."
+        lines.append(
+            f"To undo this, go back to {spec}, which is unchanged, or put back a limit from the table."
+        )
+    return lines, [*review_warnings(found), *warnings]
+
+
+def _read(
+    spec: Path, files: list[Path], table: TableOptions, output: Path, moving_flag: str | None
+) -> tuple["SpecDocument", "History", list[str]]:
+    """The spec, the readings and their warnings. `moving_flag` is the flag, if any, that only moves limits."""
+    from planner.learn.document import SpecDocument
+    from planner.learn.learner import load_readings
+
+    document = SpecDocument(spec)
+    refuse_overwrite(output, document.inventory)
+    wanted, warnings = None, []
+    if moving_flag:
+        form = "in the form that `learn` writes, with a plain number as each limit"
+        if not document.movable:
+            raise InputError(
+                f"{spec}: {moving_flag} needs constraints named learned_*, {form}. Give the file that "
+                "`sitebounds learn SPEC --history FILE` wrote."
+            )
+        wanted = {name for constraint in document.movable for name in constraint.terms}
+        movable = {constraint.key for constraint in document.movable}
+        if others := [name for name in document.learned_before if name not in movable]:
+            warnings.append(f"left unchanged, since not {form}: {join_truncated(others, 3)}.")
+    readings = load_readings(document.spec, files, table, wanted)
+    units = {name: sensor.settings.unit for name, sensor in document.spec.sensors.items()}
+    return document, readings, [*readings.notes, *readings.unit_warnings(units), *warnings]
 
 
 def _next_commands(

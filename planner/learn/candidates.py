@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dger
 
-from planner.learn.limits import FOLDS, MIN_SAMPLES, expected_range, find_glitches
+from planner.learn.limits import FOLDS, MIN_SAMPLES, drifts, expected_range, find_glitches
 from planner.learn.regression import Relation
 from planner.solve.system import Floats
 from planner.spec.linear import MAX_COEFFICIENT, MAX_LIMIT, MIN_COEFFICIENT
 
-MAX_WIDTH_RATIO = 0.6  # of the width that the constraints already kept allow
+# Of the width that the constraints already kept allow. Two equal constraints allow 0.71 of either's width, so
+# this asks for more than a repeat would give.
+MAX_WIDTH_RATIO = 0.6
 
 
 class Candidate(NamedTuple):
@@ -21,6 +23,8 @@ class Candidate(NamedTuple):
     center: float
     half_width: float
     floor: float
+    seen: tuple[float, float]
+    drifts: bool
 
 
 def make_candidate(relation: Relation, series: Floats, tolerances: Floats) -> Candidate | None:
@@ -36,9 +40,10 @@ def make_candidate(relation: Relation, series: Floats, tolerances: Floats) -> Ca
     if len(sizes) > 1:
         total = total[~find_glitches(total)]
     center, half_width = _interval(total, relation, floor)
-    return (
-        Candidate(relation, center, half_width, floor) if abs(center) + half_width < MAX_LIMIT / 10 else None
-    )
+    if abs(center) + half_width >= MAX_LIMIT / 10:  # it may yet be widened several times
+        return None
+    seen = float(total.min()), float(total.max())
+    return Candidate(relation, center, half_width, floor, seen, drifts(total))
 
 
 def held_out_scores(candidate: Candidate, series: Floats) -> Floats:

@@ -11,21 +11,31 @@ long event for many. Both are therefore checked against the peaks of STRETCHES c
 covers whatever was reached in RECURRING stretches, and `shoulder` was reached in at least COMMON.
 """
 
+import math
+
 import numpy as np
 
 from planner.solve.system import Flags, Floats
 
-MIN_SAMPLES = 30
-FOLDS = 5
+MIN_SAMPLES = 30  # the usual least for a standard deviation to mean something
+FOLDS = 5  # each is judged with 80% of the rows, and is still long enough to differ from the rest
 SIGMAS = 3.75  # a hundred normal series leave this on under 2% of rows, before the other margins
-EXTREME, SHOULDER = 0.001, 0.01  # the share of values beyond each quantile
+EXTREME, SHOULDER = 0.001, 0.01  # the share of values beyond each quantile: a decade apart, to give a slope
 MIN_TAIL_SAMPLES = 50  # in a short series the shoulder moves inward, to have this many values beyond it
 MIN_TAIL, MAX_TAIL = 0.5, 1.5  # an exponential tail falls to 3 in 100,000 at MAX_TAIL
-DRIFT_SIGMAS = 3.0
-STRETCHES, COMMON, RECURRING = 50, 25, 3
-GLITCH_SPANS, SPIKE_SPANS = 3.0, 5.0
+DRIFT_SIGMAS = 3.0  # covers the mean of a later stretch, if it varies as those of the history did
+STRETCHES = 50
+COMMON = STRETCHES // 2  # the median peak
+RECURRING = 3  # one event can straddle two stretches
+GLITCH_SPANS = 3.0  # twice as far out as MAX_TAIL ever puts a limit
+SPIKE_SPANS = 5.0  # more, since the span of the shoulders is narrower
 MIN_GLITCH_RANK = 3  # this many glitches are found in a series of any length
-_BATCHES = 20
+BATCHES = 20  # few enough that each outlasts the noise, and enough to estimate a variance
+DRIFT_SHARE = 0.5  # of the variance: a series drifts if its slow part is the larger
+ALL_SEASONS = 270 * 86400  # seconds: any nine months reach into both summer and winter
+SEASON_MARGIN = 0.25  # of the span seen; outdoor air seen from 0 to 100 F may then go from -25 to 125
+END_STOPS = (0,), (1, 100)  # off or shut; fully open, as a fraction or in percent
+STOP_MARGIN = 0.05  # of the span seen, for a sensor's offset at its end stop
 _FLOAT_ERROR = 1e-9
 
 
@@ -48,6 +58,34 @@ def expected_range(values: Floats) -> tuple[float, float]:
 
     low = -upper(-mean, -ordered[ranks], -np.minimum.reduceat(values, starts))
     return low, upper(mean, ordered[-1 - ranks], np.maximum.reduceat(values, starts))
+
+
+def plausible_range(readings: Floats, seconds: float) -> tuple[float, float]:
+    """How far a sensor's own limits may reach, given readings that span this long.
+
+    The margins for the tail and for drift add up, and both suppose that what was seen goes on. That is absurd
+    past an end stop, at which readings pile up, and for a drift that is only the seasons. So the margin is
+    capped at SEASON_MARGIN once the history has shown every season. A shorter history gets more, by the square
+    root of how many times shorter it is, which is how a random walk spreads.
+    """
+    levels, counts = np.unique(readings, return_counts=True)
+    if len(levels) <= 2:  # these have only their rounding as a margin
+        return -np.inf, np.inf
+    span = float(levels[-1] - levels[0])
+
+    def margin(end: int, neighbour: int, stops: tuple[int, ...]) -> float:
+        if levels[0] >= 0 and levels[end] in stops and counts[end] >= max(MIN_SAMPLES, counts[neighbour]):
+            return STOP_MARGIN * span
+        return SEASON_MARGIN * span * math.sqrt(max(ALL_SEASONS / seconds, 1)) if seconds else np.inf
+
+    return float(levels[0] - margin(0, 1, END_STOPS[0])), float(levels[-1] + margin(-1, -2, END_STOPS[1]))
+
+
+def drifts(values: Floats) -> bool:
+    """Whether the means of consecutive stretches hold most of the variance. A switch has nowhere to drift to."""
+    if not np.ptp(values) or is_on_off(values):
+        return False
+    return bool(_batch_means(values, BATCHES).var() > DRIFT_SHARE * values.var())
 
 
 def is_on_off(values: Floats) -> bool:
@@ -79,10 +117,10 @@ def find_glitches(values: Floats) -> Flags:
 
 def effective_samples(values: Floats) -> float:
     """How many independent samples an autocorrelated series is worth, by the method of batch means."""
-    between = float(_batch_means(values, _BATCHES).var())
+    between = float(_batch_means(values, BATCHES).var())
     if between <= 0:
         return len(values)
-    return min(len(values), _BATCHES * float(values.var()) / between)
+    return min(len(values), BATCHES * float(values.var()) / between)
 
 
 def _batch_means(values: Floats, batches: int) -> Floats:

@@ -19,15 +19,15 @@ import numpy as np
 from planner.learn.limits import FOLDS, MIN_SAMPLES, effective_samples, find_glitches
 from planner.solve.system import Floats
 
-SHORTLIST = 8
-MAX_PREDICTORS = 3
-MIN_TERM_GAIN = 0.1
-MAX_ERROR = 0.7  # of the target's standard deviation
+MAX_PREDICTORS = 3  # a person can still check a relation of four terms against the physics
+SHORTLIST = 8  # over twice that, since the first picks of forward selection often turn out redundant
+MIN_TERM_GAIN = 0.1  # of the error: a term that gains less is not worth one more sensor that can fail
+MAX_ERROR = 0.7  # of the target's standard deviation, so that a relation explains half of its variance
 MIN_NEW_VARIANCE = 1e-4  # a predictor that the others explain more fully than this is collinear
-MIN_COMPLETE = 0.5  # the share of the target's known rows in which its predictors must be known too
+MIN_COMPLETE = 0.5  # of the target's known rows: a relation that is mostly unknown is of little use
 CHANCE = 0.1  # roughly how often the best of all useless candidates passes for a term
-ROUNDING_LOSS = 0.03  # how much rounding the coefficients may add to the error
-MAX_DIGITS = 6
+ROUNDING_LOSS = 0.03  # what short coefficients may add to the error: well below what a term must gain
+MAX_DIGITS = 6  # as many as a sensor's 32-bit float holds
 _NEGLIGIBLE = 1e-8  # a share of the variance that rounding may add even to an exact relation
 _RIDGE = 1e-9  # keeps a fold solvable when a predictor is constant in it
 _EXACT = 1e-12  # a share of the variance that is only floating-point error

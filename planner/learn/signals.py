@@ -1,50 +1,48 @@
 """A history made ready for learning: each sensor's readings without glitches, and what kind of sensor it is."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from planner.history.counters import find_counters
 from planner.history.load import History
 from planner.history.windows import window_series
-from planner.learn.limits import MIN_SAMPLES, find_glitches, is_on_off
-from planner.solve.system import Flags, Floats
+from planner.learn.constraint import Kind, LearnedConstraint
+from planner.learn.limits import MIN_SAMPLES, find_glitches, is_on_off, plausible_range
+from planner.solve.system import Floats
 from planner.spec.model import Sensor
 from sitecheck.core.rules import Window, WindowFunction
 
-MAX_READING = 1e15
-MAX_DECIMALS = 2  # no reading is trusted further than this, unless that leaves fewer than MIN_DIGITS
-MIN_DIGITS = 3
-ON_OFF_TOLERANCE = 0.001  # of the value when on
+MAX_READING = 1e15  # leaves room for margins below the largest limit that a spec can hold
+# A live source may round more than the history did. Few keep less than two decimals, or three digits.
+MAX_DECIMALS, MIN_DIGITS = 2, 3
+ON_OFF_TOLERANCE = 0.001  # of the value when on: a state is not rounded, so it needs only to be off the limit
+GAP_STEPS = 10  # a pause of this many usual steps is not jitter or a few lost rows
+LONGEST_QUIET = 86400  # seconds: even a log of changes alone has a row a day
+_FUNCTIONS: dict[Kind, WindowFunction] = {
+    "change": "avg_over",
+    "mean": "avg_over",
+    "block": "block_avg",
+    "increase": "increase",
+}
 
 
 @dataclass(frozen=True)
 class Signal:
-    """One sensor. `history` has only its column, with glitches and out-of-range readings made unreadable.
-
-    `tolerance` is how far rounding may move a reading. `interval` is the usual time between readings, in
-    seconds, and None in a table with no times. `glitches` marks the rows of those that were removed.
-    """
+    """One sensor. `history` has only its column, with glitches and out-of-range readings made unreadable."""
 
     name: str
     sensor: Sensor
     history: History
-    glitches: Flags
-    tolerance: float
-    interval: float | None
+    glitches: int
+    decimals: int
+    tolerance: float  # how far rounding may move a reading
+    plausible: tuple[float, float]  # no limit on its level should lie outside this
+    interval: float | None  # the usual seconds between readings; None in a table with no times
     is_counter: bool
-
-    def latest(self) -> Floats:
-        """The reading that counts at each row, or NaN while there is none."""
-        times, given = self.history.times, self.history.given[:, 0]
-        last = np.maximum.accumulate(np.where(given, np.arange(len(times)), 0))
-        stale = times > times[last] + self.sensor.settings.stale_after
-        return np.where(stale, np.nan, self.history.values[last, 0])
-
-    def window(self, function: WindowFunction, seconds: float) -> Floats:
-        """A window's value at each row, or NaN while it is unknown."""
-        return window_series(self.history, Window(function, self.name, seconds), self.sensor.settings).value
 
 
 def read_signal(history: History, name: str, sensor: Sensor) -> Signal | None:
@@ -56,31 +54,73 @@ def read_signal(history: History, name: str, sensor: Sensor) -> Signal | None:
     )
     if len(good) < MIN_SAMPLES:
         return None
-    glitches = np.zeros(len(values), bool)
-    glitches[good] = find_glitches(values[good])
-    good = good[~glitches[good]]
-    readings = values[good]
+    glitches = find_glitches(values[good])
+    good = good[~glitches]
+    readings, times = values[good], history.times[good]
     values[:] = np.nan
     values[good] = readings
-    gaps = np.diff(history.times[good])
+    gaps = np.diff(times)
     cleaned = replace(own, values=values[:, None])
+    size, decimals = float(np.abs(readings).max()), logged_decimals(readings)
     return Signal(
         name=name,
         sensor=sensor,
         history=cleaned,
-        glitches=glitches,
-        tolerance=_tolerance(readings),
+        glitches=int(glitches.sum()),
+        decimals=decimals,
+        tolerance=ON_OFF_TOLERANCE * size if is_on_off(readings) else max(10.0**-decimals / 2, 1e-12 * size),
+        plausible=plausible_range(readings, float(times[-1] - times[0])),
         interval=float(np.median(gaps[gaps > 0])) if gaps.any() else None,
         is_counter=sensor.settings.rollover is not None or bool(find_counters(cleaned, [name])),
     )
 
 
-def _tolerance(readings: Floats) -> float:
-    """Half the last digit that was logged, or that a live source might keep. An on/off value is not rounded."""
-    low, high = float(readings.min()), float(readings.max())
-    size = max(-low, high, 1e-12)
-    if is_on_off(readings):
-        return ON_OFF_TOLERANCE * size
-    max_decimals = max(MAX_DECIMALS, MIN_DIGITS - 1 - math.floor(math.log10(size)))
-    decimals = next((n for n in range(max_decimals) if np.all(readings.round(n) == readings)), max_decimals)
-    return max(10.0**-decimals / 2, 1e-12 * size)
+def logged_decimals(readings: Floats) -> int:
+    """The decimals that were logged, or that a live source might keep if that is fewer."""
+    size = float(np.abs(readings).max(initial=1e-12))
+    most = max(MAX_DECIMALS, MIN_DIGITS - 1 - math.floor(math.log10(size)))
+    return next((n for n in range(most) if np.all(readings.round(n) == readings)), most)
+
+
+def sensor_series(
+    history: History, name: str, sensor: Sensor, kind: Kind, seconds: float | None, zone: str = ""
+) -> Floats:
+    """What a constraint of this kind reads of a sensor at each row, or NaN while that is unknown."""
+    own = history.columns([name])
+    last = np.maximum.accumulate(np.where(own.given[:, 0], np.arange(len(own.times)), 0))
+    latest = own.values[last, 0]
+    fresh = own.times <= own.times[last] + sensor.settings.stale_after
+    latest = np.where(fresh & (sensor.low <= latest) & (latest <= sensor.high), latest, np.nan)
+    if seconds is None:
+        return latest
+    window = Window(_FUNCTIONS[kind], name, seconds, zone)
+    values = window_series(own, window, sensor.settings, sensor.low, sensor.high).value
+    return latest - values if kind == "change" else values
+
+
+def constraint_series(
+    constraints: Sequence[LearnedConstraint], history: History, sensors: Mapping[str, Sensor]
+) -> Iterator[tuple[int, Floats]]:
+    """Each constraint's index, and its value at each row or NaN. One kind is held in memory at a time."""
+
+    def shape(index: int) -> tuple[Kind, float, str]:
+        return constraints[index].kind, constraints[index].seconds or 0, constraints[index].zone
+
+    for (kind, seconds, zone), group in groupby(sorted(range(len(constraints)), key=shape), shape):
+        indices = list(group)
+        names = {name for index in indices for name in constraints[index].terms}
+        series = {
+            name: sensor_series(history, name, sensors[name], kind, seconds or None, zone) for name in names
+        }
+        for index in indices:
+            yield index, np.sum([a * series[name] for name, a in constraints[index].terms.items()], axis=0)
+
+
+def covered_seconds(history: History, sensors: Mapping[str, Sensor]) -> float:
+    """The length of a history without its gaps, in which no sensor has a reading."""
+    steps = np.diff(history.times[np.isfinite(history.values).any(axis=1)])
+    if not steps.any():
+        return 0.0
+    usual = float(np.median(steps[steps > 0]))
+    quiet = min(max(sensor.settings.stale_after for sensor in sensors.values()), LONGEST_QUIET)
+    return float(np.where(steps > max(GAP_STEPS * usual, quiet), usual, steps).sum())

@@ -37,7 +37,7 @@ def test_words_are_read_as_the_sensors_values(tmp_path):
     states = enumerate(["idle", "busy"] * 60, 1_700_000_000)
     history.write_text("time,fan\n" + "".join(f"{time},{state}\n" for time, state in states))
     run("sitebounds", "learn", spec, "--history", history, "-o", output)
-    assert '"-1 <= fan <= 151"' in output.read_text()
+    assert '"-1.5 <= fan <= 151.5"' in output.read_text()
 
 
 @pytest.mark.parametrize("name", ["spec.toml", "past.csv"])

@@ -1,16 +1,14 @@
 import pytest
 
+from planner.learn.constraint import LearnedConstraint
 from planner.learn.document import SpecDocument
-from planner.learn.model import LearnedConstraint
 from planner.spec.load import load_spec
 
 SENSORS = "[sensors]\na = { min = 0 }  # the main\nb = {}\n"
 
 
 def learned(terms, low=-1.0, high=1.0, kind="value", seconds=None):
-    return LearnedConstraint(
-        kind=kind, seconds=seconds, terms=terms, low=low, high=high, tested=200, broken=1
-    )
+    return LearnedConstraint(kind=kind, seconds=seconds, terms=terms, low=low, high=high, seen=(-0.5, 0.75))
 
 
 def rewrite(folder, text, constraints, output="out.toml"):
@@ -33,7 +31,7 @@ def test_a_comment_stays_with_the_table_below_it(tmp_path):
 def test_a_constraint_has_a_name_an_expression_and_a_comment(tmp_path):
     constraint = learned({"a": 1, "b": -0.25}, -1.2345, 2.3456, "mean", 5400)
     assert rewrite(tmp_path, f"name = 'x'\n{SENSORS}", [constraint]).splitlines()[-1] == (
-        "learned_mean_a_vs_b = \"-1.24 <= avg_over(a - 0.25*b, '90m') <= 2.35\"  # held on 99.5% of held-out rows"
+        "learned_mean_a_vs_b = \"-1.24 <= avg_over(a - 0.25*b, '90m') <= 2.35\"  # history: -0.5 to 0.75"
     )
 
 

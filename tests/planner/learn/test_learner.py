@@ -1,9 +1,16 @@
+from dataclasses import replace
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
 from broker.common.errors import InputError
-from planner.learn.summary import summarize
-from tests.planner.learn.plant import ROWS, Detector, plant, wander
+from planner.learn.constraint import LearnedConstraint
+from planner.learn.document import SpecDocument
+from planner.learn.learner import _widen, learn_constraints
+from planner.learn.selector import Kept
+from planner.learn.summary import details, summarize, warnings
+from tests.planner.learn.plant import ROWS, Detector, history_of, plant, wander, write_spec
 
 FAULT = slice(1000, 1200)
 
@@ -18,8 +25,10 @@ def relations(detector):
 
 
 def said(detector):
-    lines, warnings = summarize(detector.learned, replaced=0)
-    return "\n".join([*lines, *warnings])
+    learned = detector.learned
+    return "\n".join(
+        " ".join(line.split()) for part in (summarize, details, warnings) for line in part(learned)
+    )
 
 
 def test_a_balance_is_found_with_round_coefficients(detector):
@@ -59,7 +68,7 @@ def test_relations_across_sites_stop_at_the_message_budget(tmp_path):
     keys = {name: {"site": name} for name in columns}
     detector = Detector(tmp_path, columns, keys=keys, window=6 * 3600)
     assert len(relations(detector)) == 2  # 4 of 10 sites, once in 6 readings
-    assert "Dropped 3 across sites" in said(detector)
+    assert "--messages does not allow them 3" in said(detector)
 
 
 def test_the_window_can_be_chosen(tmp_path):
@@ -118,7 +127,7 @@ def test_glitches_are_left_out_of_the_range_and_reported(tmp_path):
     columns["east"][100::300] = 9999
     detector = Detector(tmp_path, columns)
     assert detector.find("value", "east")[0].high < 100
-    assert "Ignored 7 extreme readings as glitches, in east" in said(detector)
+    assert "ignored 7 extreme readings as glitches, in east" in said(detector)
 
 
 def test_readings_outside_the_declared_range_are_not_learned(tmp_path):
@@ -179,7 +188,11 @@ def test_a_counter_is_limited_by_its_increase_so_that_it_may_keep_counting(tmp_p
     detector = Detector(tmp_path, {"litres": np.cumsum(plant()["east"])})
     assert [c.kind for c in detector.learned.constraints] == ["increase"]
     assert detector.alarms({"litres": 1e6 + np.cumsum(plant(1)["east"])}).mean() < 0.02
-    assert detector.alarms({"litres": np.cumsum(3 * plant(1)["east"])}).mean() > 0.9
+    # A normal rise is 300 +- 40, and the limit is near 500. A doubled rise is 600 +- 80, so a tenth of it is
+    # within that limit, and no rule could alarm on all of it: its lowest values occur in the history.
+    doubled, tripled = (detector.alarms({"litres": np.cumsum(k * plant(1)["east"])}).mean() for k in (2, 3))
+    assert doubled == pytest.approx(0.9, abs=0.02)
+    assert tripled > 0.99
 
 
 def test_independent_random_walks_are_not_related_across_sites(tmp_path):
@@ -190,7 +203,7 @@ def test_independent_random_walks_are_not_related_across_sites(tmp_path):
 
 def test_finding_no_relation_is_said(tmp_path):
     random = np.random.default_rng(0)
-    assert "Found no steady relation" in said(Detector(tmp_path, {name: wander(random) for name in "abcdef"}))
+    assert "no steady relation" in said(Detector(tmp_path, {name: wander(random) for name in "abcdef"}))
 
 
 def test_a_relation_that_changed_within_the_history_is_not_kept_tight(tmp_path):
@@ -210,8 +223,15 @@ def bursts(seed):
 
 def test_limits_widen_to_meet_the_false_alarm_target(tmp_path):
     loose, strict = (Detector(tmp_path, bursts(0), false_alarms=target) for target in (0.5, 0.003))
-    assert strict.learned.alarm_rows <= 0.003 * ROWS < loose.learned.alarm_rows
+    assert strict.learned.widening > loose.learned.widening == 1
     assert strict.alarms(bursts(1)).mean() < loose.alarms(bursts(1)).mean()
+
+
+def test_the_widening_is_the_least_that_meets_the_target():
+    scores = np.linspace(1.1, 2, 10)
+    kept = Kept(LearnedConstraint("value", None, {"a": 1, "b": -1}, -1, 1), list(range(10)), scores, True)
+    (wider,), _ = _widen([kept], {}, rows=1000, target=0.0025)
+    assert wider.high == pytest.approx(scores[-3])  # two rows still alarm
 
 
 def test_a_drifting_sensor_is_named_and_does_not_widen_the_others(tmp_path):
@@ -219,11 +239,94 @@ def test_a_drifting_sensor_is_named_and_does_not_widen_the_others(tmp_path):
     columns["weather"][-300:] += 60
     detector = Detector(tmp_path, columns)
     assert detector.learned.widening == 1
-    assert "the range of weather drifts" in said(detector)
+    assert "drifting learned_range_weather" in said(detector)
 
 
 def test_a_history_of_hours_is_called_short(tmp_path):
-    assert "the history is short: 33m" in said(Detector(tmp_path, plant(), step=1))
+    assert "Not fit to page on: the history is short" in said(Detector(tmp_path, plant(), step=1))
+
+
+def test_gaps_do_not_count_as_history(tmp_path):
+    document = SpecDocument(write_spec(tmp_path, plant()))
+    history = history_of(plant(rows=8 * 96), step=900)
+    scattered = replace(history, times=history.times + 39 * 86400 * (history.times // 86400))
+    first, verdict, *_ = summarize(learn_constraints(document.spec, scattered))
+    assert first.endswith("over 8d, not counting 273d of gaps.")
+    assert "the history is short" in verdict
+
+
+def test_a_long_steady_history_is_fit_to_page_on(detector):
+    assert "Fit to page on" in said(detector)
+    assert "false alarms 0% to 1.0% of rows\n" in said(detector)
+    assert detector.alarms(plant(1)).mean() <= 0.01
+
+
+def test_the_forecast_sees_a_step_that_surrounding_folds_would_cover(tmp_path):
+    columns = plant()
+    columns["inflow"][ROWS * 5 // 8 :] += 3
+    detector = Detector(tmp_path, columns)
+    forecast = detector.learned.forecast
+    assert forecast.best < 0.02 and forecast.worst == 1
+    assert "inflow" in next(iter(forecast.broken))
+    assert "Not fit to page on: up to 100% of rows alarmed" in said(detector)
+
+
+def test_frequent_short_alarms_are_not_fit_to_page_on(tmp_path):
+    columns = {"level": np.random.default_rng(0).normal(size=10 * ROWS)}
+    columns["level"][6 * ROWS + 100 :: 400] = 7
+    assert "more than one alarm a day" in said(Detector(tmp_path, columns, step=120))
+
+
+def test_only_a_constraint_that_drifts_gets_more_room(tmp_path, monkeypatch):
+    def widths():
+        columns = plant() | {"weather": plant()["weather"] + np.linspace(0, 20, ROWS)}
+        detector = Detector(tmp_path, columns, step=1)
+        return np.array(
+            [c.high - c.low for name in ("weather", "east") for c in detector.find("value", name)]
+        )
+
+    roomy = widths()
+    monkeypatch.setattr("planner.learn.learner.DRIFT_ROOM", 1)
+    assert roomy / widths() == pytest.approx([1.25, 1])
+
+
+def test_a_year_of_outdoor_air_gets_a_range_that_fits_the_next_year_and_little_more(tmp_path):
+    def year(seed):
+        days = np.arange(1460) / 4
+        return {
+            "air": 50 - 30 * np.cos(2 * np.pi * days / 365) + 7 * wander(np.random.default_rng(seed), 1460)
+        }
+
+    detector = Detector(tmp_path, year(0), keys={"air": {"stale_after": "1d"}}, step=6 * 3600)
+    low, high = detector.spec.constraints["learned_range_air"].limits
+    assert low > -30 and high < 130
+    assert detector.alarms(year(1)).mean() < 0.01
+
+
+def damper():
+    return {"damper": np.clip(0.5 + 0.5 * wander(np.random.default_rng(0), memory=0.95), 0, 1).round(2)}
+
+
+def test_a_range_ends_near_a_sensors_end_stops(tmp_path):
+    limits = Detector(tmp_path, damper()).spec.constraints["learned_range_damper"].limits
+    assert limits == pytest.approx((-0.05, 1.05), abs=0.011)
+
+
+def test_a_range_stays_within_the_declared_one_and_allows_its_ends(tmp_path):
+    columns = {"damper": np.clip(damper()["damper"], 0.3, 0.9)}
+    found = Detector(tmp_path, columns, keys={"damper": {"min": 0.3, "max": 0.9}}).spec.constraints
+    assert found["learned_range_damper"].limits == pytest.approx((0.3, 0.9))
+    assert (
+        found["learned_range_damper"].low <= Fraction(0.3)
+        and Fraction(0.9) <= found["learned_range_damper"].high
+    )
+
+
+def test_copies_may_differ_by_one_step_of_their_resolution(tmp_path):
+    level = np.random.default_rng(0).uniform(0.1, 0.9, ROWS).round(2)
+    detector = Detector(tmp_path, {"a": level, "b": level}, step=0)
+    later = {"a": [0.27, 0.26, 0.28], "b": [0.26, 0.27, 0.26]}
+    assert detector.alarms(later).tolist() == [False, False, True]
 
 
 def test_a_table_with_no_times_gets_no_windows(tmp_path):
