@@ -59,6 +59,7 @@ class Connection:
         self._access, self._will = access, will
         self._keepalive = access.keepalive or keepalive
         self._aliased: tuple[str, ...] = ()
+        self._aliases_can_wait = False
         self._negotiator = Negotiator()
         self._ack_timeout = ACK_SECONDS
         self._leave_by = math.inf
@@ -78,6 +79,7 @@ class Connection:
         self._sleeper, self._waker = socket.socketpair()
         self._waker.setblocking(False)
         self.online = self.ever_online = False
+        self.quiet = False  # log no fault until we have been online: the owner reports `fault` itself
 
     def __enter__(self) -> Self:
         return self
@@ -92,7 +94,7 @@ class Connection:
             f"{address}: {'gave up (see the warning)' if (address, fault) in self._told else fault.why}"
             for address, fault in self._faults.items()
         ]
-        return "; ".join(faults) or f"{self._access.addresses[0]}: no answer"
+        return with_flags("; ".join(faults), self._access.flags) or f"{self._access.addresses[0]}: no answer"
 
     @property
     def backlog(self) -> int:
@@ -120,12 +122,13 @@ class Connection:
         """Change the keepalive. MQTT fixes it on connecting, so a change makes a planned reconnect."""
         self._keepalive = self._access.keepalive or min(max(seconds, 1), MAX_KEEPALIVE)
 
-    def set_aliases(self, topics: Iterable[str]) -> None:
+    def set_aliases(self, topics: Iterable[str], *, can_wait: bool = False) -> None:
         """Publish on these topics under MQTT 5 topic aliases, if the broker has them. With none, use MQTT 3.1.1.
 
-        A change makes a planned reconnect.
+        A change makes a planned reconnect, unless it `can_wait` for the next session.
         """
-        self._aliased = tuple(topics)
+        if (wanted := tuple(topics)) != self._aliased:
+            self._aliased, self._aliases_can_wait = wanted, can_wait
 
     def slow_down(self) -> None:
         """Keep to a rate that managed brokers allow for the rest of this session, unless `access` sets one."""
@@ -200,7 +203,7 @@ class Connection:
 
     def _log_faults(self) -> None:
         """Log new faults. This waits for the next `poll`, so that `check_accepted` can raise one instead."""
-        if self._owner_checks and self._only_refused:
+        if (self._owner_checks and self._only_refused) or (self.quiet and not self.ever_online):
             return
         for address, fault in self._faults.items():
             if (address, fault) not in self._told:
@@ -229,7 +232,8 @@ class Connection:
 
     def _ready_to_reconnect(self, session: Session, now: float) -> bool:
         """Whether the session's settings are outdated, and its messages have had time to arrive."""
-        if (session.settings.ping_interval, session.settings.aliased) == (self._keepalive, self._aliased):
+        aliases_will_do = self._aliases_can_wait or session.settings.aliased == self._aliased
+        if aliases_will_do and session.settings.ping_interval == self._keepalive:
             self._leave_by = math.inf
             return False
         self._leave_by = min(self._leave_by, now + _DRAIN_SECONDS)

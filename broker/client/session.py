@@ -25,6 +25,7 @@ from broker.client.negotiation import Offer
 from broker.client.outgoing import Outgoing
 from broker.client.paho_client import PahoClient
 from broker.common.clock import monotonic
+from broker.common.error_counter import ErrorCounter
 from broker.common.events import Connected, Delivered, Event, Publish, Received
 
 CONNECT_SECONDS = 5.0
@@ -82,6 +83,7 @@ class Session:
         self._aliases: dict[str, Properties] = {}
         self._aliases_sent: set[str] = set()
         self._max_packet_bytes = self._connack_due = math.inf
+        self._dropped = ErrorCounter("rejected messages")
         self._answered = False
         self._closing = threading.Lock()
         self._closed = False
@@ -135,9 +137,8 @@ class Session:
     def send(self, message: Publish) -> None:
         """Publish with QoS 1, as soon as the broker's limits allow."""
         if len(message.topic.encode()) + len(message.payload) + _PUBLISH_OVERHEAD > self._max_packet_bytes:
-            self.fail(
-                diagnosis.too_large(message, f"its limit of {self._max_packet_bytes:,} bytes rules out")
-            )
+            why = f"its limit of {self._max_packet_bytes:,} bytes rules out"
+            self._rejected(message, diagnosis.too_large(message, why))
             return
         self.outgoing.queued.append(message)
         self._send_queued(monotonic())
@@ -304,11 +305,16 @@ class Session:
         if (message := self.outgoing.acknowledged(mid)) is None:
             return
         if reason.is_failure:  # only MQTT 5 says so. The message is lost, and a new session resends our state
-            self.fail(
-                Fault(f"it rejected a message for {message.topic} ({reason}). Check the ACL and quotas")
-            )
+            why = f"it rejected a message for {message.topic} ({reason}). Check the ACL and quotas"
+            self._rejected(message, Fault(why))
         elif message.receipt is not None:
             self.events.append(Delivered(message.receipt))
+
+    def _rejected(self, message: Publish, fault: Fault) -> None:
+        if message.expendable:
+            self._dropped.add(str(self.address), fault.why)
+        else:
+            self.fail(fault)
 
 
 def _batches(topics: list[str]) -> list[list[str]]:

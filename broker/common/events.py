@@ -5,12 +5,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Publish:
-    """A message to send. If it has a `receipt`, that comes back in a Delivered."""
+    """A message to send. If it has a `receipt`, that comes back in a Delivered.
+
+    If the broker rejects a message that is `expendable`, the session goes on without it.
+    """
 
     topic: str
     payload: bytes
     retain: bool = False
     receipt: object = None
+    expendable: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,7 @@ DISCOVERY_PREFIX = "homeassistant"
 _MAX_LEVELS = 200  # past this, Mosquitto refuses its whole ACL
 _ESCAPES = {ord(mark): f"%{ord(mark):02X}" for mark in "% .*>:"}
 
-SiteTopic = Literal["rules", "ask", "report", "entry", "outbox", "lost"]
+SiteTopic = Literal["rules", "ask", "report", "entry", "outbox", "lost", "fetch", "readings"]
 TO_SITE: tuple[SiteTopic, ...] = ("rules", "ask")
 FROM_SITE: tuple[SiteTopic, ...] = ("report", "entry", "outbox", "lost")
 RETAINED: tuple[SiteTopic, ...] = ("rules", "report", "entry", "outbox")
@@ -47,6 +47,7 @@ class Topics:
         self.echo = f"{ROOT}/{level(fleet)}/echo"
         self.watch = f"{ROOT}/{level(fleet)}/watch"
         self.verdicts = f"{ROOT}/{level(fleet)}/verdicts/"
+        self.mutes = f"{ROOT}/{level(fleet)}/mutes/"
         self._sites = f"{ROOT}/{level(fleet)}/sites/"
 
     def site(self, site: str, kind: SiteTopic) -> str:

@@ -58,8 +58,8 @@ def fleet_users(
             users[f"operator.{role}" if number == 1 else f"operator.{role}.{number}"] = grants
     for site, sensors in sites.items():
         users[site_user(site)] = [
-            *(Grant("read", topics.site(site, kind)) for kind in TO_SITE),
-            *(Grant("write", topics.site(site, kind)) for kind in FROM_SITE),
+            *(Grant("read", topics.site(site, kind)) for kind in (*TO_SITE, "fetch")),
+            *(Grant("write", topics.site(site, kind)) for kind in (*FROM_SITE, "readings")),
             *(Grant("read", topic) for topic in sorted(_all_topics(sensors))),
         ]
     return users | dict(_devices(sites))
@@ -67,18 +67,26 @@ def fleet_users(
 
 def _roles(topics: Topics, status_asks: bool) -> dict[str, list[Grant]]:
     roster = topics.roster, topics.page("+")
+    mutes = topics.mutes + "+"
     from_sites = [topics.site("+", kind) for kind in FROM_SITE]
-    listening = [Grant("read", topic) for topic in (*roster, *from_sites)]
+    reading_roster = [Grant("read", topic) for topic in roster]
+    listening = [*reading_roster, *(Grant("read", topic) for topic in (*from_sites, mutes))]
     asking = Grant("write", topics.site("+", "ask"))
     return {
         "publish": [
-            *(Grant("readwrite", topic) for topic in (*roster, topics.echo)),
+            *(Grant("readwrite", topic) for topic in (*roster, topics.echo, mutes)),
             *(Grant("read", topics.site("+", kind)) for kind in ("rules", "report")),
             *(Grant("write", topics.site("+", kind)) for kind in RETAINED),  # it clears a retired site's
         ],
-        "watch": [*listening, asking],
+        "watch": [*listening, asking, Grant("write", mutes)],
         "status": [*listening, asking] if status_asks else listening,
         "messages": [*listening, *(Grant("read", topics.site("+", kind)) for kind in TO_SITE)],
+        "mute": [*reading_roster, Grant("readwrite", mutes)],
+        "collect": [
+            *reading_roster,
+            Grant("write", topics.site("+", "fetch")),
+            Grant("read", topics.site("+", "readings")),
+        ],
     }
 
 

@@ -40,7 +40,7 @@ def mosquitto(
         typer.Option(
             min=1,
             max=MAX_OPERATORS,
-            help="The number of logins for each of watch, status, publish and messages.",
+            help="The number of logins for each of publish, watch, status, mute, collect and messages.",
         ),
     ] = None,
     run_as: Annotated[

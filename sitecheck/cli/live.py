@@ -50,7 +50,7 @@ def run(config: Config, on_status: Callable[[Status], None]) -> bool:
 
     handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     if (kind := values["input_format"]) != "none":
-        stream = Stream("stdin", None if kind == "auto" else kind, agent.bad_lines)
+        stream = Stream("stdin", None if kind == "auto" else kind, agent.bad_lines, values["decimal"])
         read_stdin(stream, agent.deliver, stdin_ended)
     for poll in config.polls:
         FilePoller(poll, agent.deliver, agent.bad_lines).start()

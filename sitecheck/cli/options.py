@@ -132,6 +132,12 @@ GROUPS = {
             default="auto",
         ),
         Option(
+            name="decimal",
+            metavar="MARK",
+            read=_choice("point", "comma"),
+            help="the decimal mark of CSV on stdin: point or comma (default: as its numbers show)",
+        ),
+        Option(
             name="timestamps",
             metavar="WHICH",
             read=_choice("retained", "all", "none"),

@@ -101,12 +101,17 @@ class Agent:
         if sensor_access is not None:
             self._subscriber = Subscriber(sensor_access, keepalive or KEEPALIVE, self.deliver)
         self._follow(installed)
-        self._tune_connection()
+        self._tune_connection(brought_readings=False)
 
     @property
     def has_topics(self) -> bool:
         """Whether the plans in force name a topic to read."""
         return bool(self._intake.topics)
+
+    @property
+    def _brings_readings(self) -> bool:
+        """Whether the fleet's connection carries sensors' topics."""
+        return self._subscriber is None and self.has_topics
 
     def deliver(self, arrival: Arrival) -> None:
         """Hand over what has just come from a source."""
@@ -171,11 +176,14 @@ class Agent:
         else:
             self._subscriber.listen_to(self._intake.topics)
 
-    def _tune_connection(self) -> None:
-        """Suit the connection to the plan in force. A change makes it reconnect once."""
+    def _tune_connection(self, *, brought_readings: bool) -> None:
+        """Suit the connection to the plan in force. A change makes it reconnect once.
+
+        If it `brought_readings` before this plan, that would put a gap in them, which an alias is not worth.
+        """
         node = self.node
         planned = node.installed.newest and node.installed.newest.keepalive
-        if self._subscriber is None and self.has_topics:
+        if self._brings_readings:
             keepalive = KEEPALIVE
         elif planned:
             keepalive = planned
@@ -188,7 +196,8 @@ class Agent:
         keepalive = self._keepalive or keepalive
         # The plan has told its user how soon a dead node is noticed, so nothing may lengthen that.
         self._connection.set_keepalive(min(keepalive, planned or keepalive))
-        self._connection.set_aliases([node.topics.site(node.site, "report")] if node.compact else [])
+        aliased = [node.topics.site(node.site, "report")] if node.compact else []
+        self._connection.set_aliases(aliased, can_wait=brought_readings)
 
     def _handle(self, event: Event) -> None:
         try:
@@ -204,9 +213,10 @@ class Agent:
                 self._save_outbox()  # first, so that what is printed survives a power cut
                 self._show(effect)
             elif self._disk.save_rules(effect.installed):
+                brought_readings = self._brings_readings
                 self._follow(effect.installed)
                 self._perform(self.node.stored(effect.installed, _time()))
-                self._tune_connection()
+                self._tune_connection(brought_readings=brought_readings)
                 self._log_rules()
             else:
                 self._perform(self.node.refuse(effect.installed, self._disk.failure, _time()))

@@ -76,26 +76,36 @@ def test_each_user_reads_and_writes_only_its_own_topics(secured, tmp_path):
     def of(sites, kinds):
         return {TOPICS.site(site, kind) for site in sites for kind in kinds}
 
+    mute, fetch, readings = {TOPICS.mutes + "x"}, of(ODD, ["fetch"]), of(ODD, ["readings"])
     heard, retained = (
-        {TOPICS.roster} | of(ODD, ["report", "entry", "outbox", "lost"]),
+        {TOPICS.roster} | mute | of(ODD, ["report", "entry", "outbox", "lost"]),
         of(ODD, ["rules", "report", "entry", "outbox"]),
     )
-    rollout = {TOPICS.roster, TOPICS.echo}
-    rights = {site_user(site): (of([site], TO_SITE), of([site], FROM_SITE)) for site in ODD}
+    rollout = {TOPICS.roster, TOPICS.echo} | mute
+    rights = {
+        site_user(site): (of([site], [*TO_SITE, "fetch"]), of([site], [*FROM_SITE, "readings"]))
+        for site in ODD
+    }
     rights["a"][0].update({"tele/a 1", "own", "shared"})
     rights["a%20b"][0].add("shared")
     rights |= {
         "operator.publish": (rollout | of(ODD, ["rules", "report"]), rollout | retained),
-        "operator.watch": (heard, of(ODD, ["ask"])),
+        "operator.watch": (heard, of(ODD, ["ask"]) | mute),
+        "operator.mute": ({TOPICS.roster} | mute, mute),
+        "operator.collect": ({TOPICS.roster} | readings, fetch),
         "operator.status": (heard, set()),
         "operator.messages": (heard | of(ODD, TO_SITE), set()),
         "device.tele.a%201": (set(), {"tele/a 1"}),
         "device.shared": (set(), {"shared"}),
         "gateway.a": (set(), {"tele/a 1", "own"}),
     }
-    assert len(rights) == len(ODD) + 7
+    assert len(rights) == len(ODD) + 9
     everything = (
-        rollout | of(ODD, TO_SITE + FROM_SITE) | {"tele/a 1", "own", "shared", "sitebounds/other/roster"}
+        rollout
+        | fetch
+        | readings
+        | of(ODD, TO_SITE + FROM_SITE)
+        | {"tele/a 1", "own", "shared", "sitebounds/other/roster"}
     )
     peers = {user: broker.peer(user, "#", "$SYS/#") for user in rights}
     for user, peer in peers.items():

@@ -78,6 +78,17 @@ def test_a_new_run_makes_the_broker_send_the_will_of_one_that_lost_its_power(fle
         peer.until(lambda: LOST in peer.heard)
 
 
+def test_a_change_of_wire_leaves_the_link_that_brings_readings_alone(mosquitto_fleet):
+    fleet = mosquitto_fleet
+    with Link(fleet.port) as link, Peer(Access.of(fleet.url), []) as meter:
+        node = node_behind(link, fleet)
+        fleet.publish(compact_plan(fleet.folder, top={"wire": "json"}, topic="t"))
+        meter.connect().until(lambda: meter.say("t", b"1") or node.events("state")[-1]["state"] == "ok")
+        fleet.publish(compact_plan(fleet.folder, topic="t"))
+        fleet.status()
+        assert len(link.connects()) == 1
+
+
 def test_the_log_tells_a_share_from_a_constraint(mosquitto_fleet):
     fleet, node = mosquitto_fleet, mosquitto_fleet.site("x", x=1)
     fleet.site("y")
