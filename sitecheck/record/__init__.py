@@ -1,0 +1,1 @@
+"""The readings that a node keeps under `record`, and how it hands them to `sitebounds collect`."""
