@@ -1,7 +1,7 @@
-"""The value of each window at each row of a history.
+"""What a node computes from its readings, at each row of a history: formulas, windows and periods.
 
-This is the vectorised counterpart of `sitecheck.core.windows`, which defines the functions. The result at
-a row is what an accumulator would give after taking every row up to that one.
+A window at a row is what its accumulator in `sitecheck.core.windows` gives after taking every row up to that
+one. Counters have many rules, so they go through the accumulators. Means are computed here, on whole arrays.
 """
 
 import math
@@ -13,14 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.history.load import History
-from planner.spec.model import Sensor
-from sitecheck.core.counter import CounterSteps
-from sitecheck.core.exact import float_above, float_below
-from sitecheck.core.rules import Window
+from planner.spec.model import Constraint, Sensor
+from sitecheck.core.calendar import MIN_WINDOW, Blocks
+from sitecheck.core.formula import Formula
+from sitecheck.core.rules import Window, formulas_of
 from sitecheck.core.settings import SensorSettings
+from sitecheck.core.windows import accumulator
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 # A pairwise sum of up to 2**24 products rounds fewer than 128 times along any path.
 _ROUNDING = 128 * 2.0**-53
 
@@ -42,55 +44,150 @@ class _Readings(NamedTuple):
 
     times: Floats
     values: Floats  # 0 where the reading is a fault
-    good: NDArray[np.bool_]
     expiry: Floats  # each holds through this time; a fault never holds
     covered_from: Floats  # the time since which good readings have had no gap
 
 
 def with_windows(history: History, windows: Mapping[str, Window], sensors: Mapping[str, Sensor]) -> History:
-    """The history with one more column for each window. `sensors` gives each sensor's range and settings."""
+    """The history `with_formulas`, and with one more column for each window."""
+    history = with_formulas(history, sensors)
     if not windows:
         return history
     columns = []
     for window in windows.values():
         sensor = sensors[window.sensor]
         columns.append(window_series(history, window, sensor.settings, sensor.low, sensor.high).value)
-    return replace(
-        history,
-        sensors=[*history.sensors, *windows],
-        values=np.column_stack([history.values, *columns]),
-        given=np.column_stack([history.given, np.ones((len(history.times), len(windows)), dtype=bool)]),
-    )
+    return _extended(history, list(windows), columns, [np.ones(len(history.times), bool)] * len(windows))
+
+
+def with_formulas(history: History, sensors: Mapping[str, Sensor]) -> History:
+    """The history with one more column for each formula sensor whose inputs it has."""
+    if not any(sensor.settings.formula for sensor in sensors.values()):
+        return history
+    present, names, columns, given = set(history.sensors), [], [], []
+    computed: dict[str, History] = {}  # each on its own, so that a long history is copied only once
+    for name, formula in formulas_of({name: sensor.settings for name, sensor in sensors.items()}).items():
+        if name not in present and present.issuperset(formula.inputs):
+            values, fresh = _formula_column(
+                formula, {s: computed.get(s, history) for s in formula.inputs}, sensors
+            )
+            computed[name] = replace(history, sensors=[name], values=values[:, None], given=fresh[:, None])
+            present.add(name)
+            names.append(name)
+            columns.append(values)
+            given.append(fresh)
+    return _extended(history, names, columns, given)
+
+
+def held_readings(history: History, sensor: str, settings: SensorSettings) -> Floats:
+    """A sensor's latest reading at each row, or NaN while it is unseen, unreadable or stale."""
+    column, times = history.sensors.index(sensor), history.times
+    last = np.maximum.accumulate(np.where(history.given[:, column], np.arange(len(times)), 0))
+    return np.where(times <= times[last] + settings.stale_after, history.values[last, column], np.nan)
+
+
+def periods_by_row(constraint: Constraint, windows: Mapping[str, Window], times: Floats) -> Ints:
+    """The period by which a constraint is judged at each of these times, which never fall."""
+    periods, schedule = np.zeros(len(times), dtype=np.intp), constraint.schedule
+    if schedule is None:
+        return periods
+    if (window := windows.get(next(iter(constraint.terms)))) is not None and window.is_block:
+        times = _blocks_of(window, times)[0]
+    first = 0
+    while first < len(times):
+        stop = int(np.searchsorted(times, schedule.next_switch(times[first])))
+        periods[first:stop], first = schedule.period_at(times[first]), stop
+    return periods
 
 
 def window_series(
     history: History, window: Window, settings: SensorSettings, low: float = -math.inf, high: float = math.inf
 ) -> WindowSeries:
     """One window at every row. A reading outside `low..high`, its sensor's declared range, is a fault."""
-    column = history.sensors.index(window.sensor)
+    column, times = history.sensors.index(window.sensor), history.times
     given = history.given[:, column]
     result = np.full((3, len(given)), np.nan)
     if not given.any():
         return WindowSeries(*result)
-    if window.function == "increase" and settings.rollover is not None:
-        low, high = max(low, 0), min(high, settings.rollover)
-    readings = _readings(history.times[given], history.values[given, column], settings, low, high)
+    if window.is_counter:
+        values = history.values[:, column]
+        return _accumulated(
+            window, settings, times, np.where((low <= values) & (values <= high), values, np.nan), given
+        )
+    readings = _readings(times[given], history.values[given, column], settings, low, high)
+    starts, ends = _blocks_of(window, times) if window.is_block else (times - window.seconds, times)
     if window.function == "block_avg":
-        ends = history.times // window.seconds * window.seconds
-        last = np.searchsorted(readings.times, ends, side="left") - 1
-    else:
-        ends, last = history.times, np.cumsum(given) - 1
-    starts = ends - window.seconds
-    known = (last >= 0) & (ends <= readings.expiry[last]) & (readings.covered_from[last] <= starts)
+        needed, last = ends, np.searchsorted(readings.times, ends, side="left") - 1
+    else:  # a forecast holds the latest reading to the block's end, however soon it would go stale
+        needed, last = times, np.cumsum(given) - 1
+    known = (last >= 0) & (needed <= readings.expiry[last]) & (readings.covered_from[last] <= starts)
     starts, ends, last = starts[known], ends[known], last[known]
     first = np.searchsorted(readings.times, starts, side="right") - 1
     with np.errstate(over="ignore", invalid="ignore"):
-        if window.function == "increase":
-            result[:, known] = _increases(readings, first, last, settings.rollover)
-        else:
-            result[:, known] = _means(readings, first, last, starts, ends)
+        result[:, known] = _means(readings, first, last, starts, ends)
     result[:, ~np.isfinite(result).all(axis=0)] = np.nan
     return WindowSeries(*result)
+
+
+def _extended(history: History, names: list[str], columns: list[Floats], given: list[Flags]) -> History:
+    return replace(
+        history,
+        sensors=[*history.sensors, *names],
+        values=np.column_stack([history.values, *columns]),
+        given=np.column_stack([history.given, *given]),
+    )
+
+
+def _formula_column(
+    formula: Formula, sources: Mapping[str, History], sensors: Mapping[str, Sensor]
+) -> tuple[Floats, Flags]:
+    """A formula's `values` and `given`. It is read when an input is, and an input out of its range is unknown."""
+    inputs, given = [], []
+    for name, history in sources.items():
+        held = held_readings(history, name, sensors[name].settings)
+        inputs.append(np.where((sensors[name].low <= held) & (held <= sensors[name].high), held, np.nan))
+        given.append(history.given[:, history.sensors.index(name)])
+    known = np.asarray(np.isfinite(inputs).all(axis=0))
+    lapsed = ~known & np.r_[False, known[:-1]][: len(known)]  # an input has gone stale
+    read, values = np.any(given, axis=0), np.full(len(known), np.nan)
+    rows = zip(*(each[read & known].tolist() for each in inputs), strict=True)
+    values[read & known] = [formula.value(dict(zip(sources, row, strict=True))) for row in rows]
+    return values, read | lapsed
+
+
+def _blocks_of(window: Window, times: Floats) -> tuple[Floats, Floats]:
+    """The start and the end of the block that a block function stands for at each time."""
+    starts, ends = _blocks_at(window.blocks, times)
+    return (
+        _blocks_at(window.blocks, starts - MIN_WINDOW / 2)
+        if window.function == "block_avg"
+        else (starts, ends)
+    )
+
+
+def _blocks_at(blocks: Blocks, times: Floats) -> tuple[Floats, Floats]:
+    if not blocks.zone:
+        counts = times // blocks.seconds
+        counts += (counts + 1) * blocks.seconds <= times
+        return counts * blocks.seconds, (counts + 1) * blocks.seconds
+    starts, ends, first = np.empty(len(times)), np.empty(len(times)), 0
+    while first < len(times):
+        start, end = blocks.at(times[first])
+        stop = int(np.searchsorted(times, end))
+        starts[first:stop], ends[first:stop], first = start, end, stop
+    return starts, ends
+
+
+def _accumulated(
+    window: Window, settings: SensorSettings, times: Floats, values: Floats, given: Flags
+) -> WindowSeries:
+    node, found = accumulator(window, settings), []
+    for time, value, is_given in zip(times.tolist(), values.tolist(), given.tolist(), strict=True):
+        if is_given:
+            node.add(value, time, 0.0)
+        found.append(node.bounds(time, 0.0) or (math.nan, math.nan))
+    low, high = np.array(found).T
+    return WindowSeries(low, low, high)
 
 
 def _readings(times: Floats, values: Floats, settings: SensorSettings, low: float, high: float) -> _Readings:
@@ -98,7 +195,7 @@ def _readings(times: Floats, values: Floats, settings: SensorSettings, low: floa
     expiry = np.where(good, times + settings.stale_after, -np.inf)
     after_gap = np.concatenate([[True], times[1:] > expiry[:-1]])
     covered_from = np.maximum.accumulate(np.where(after_gap, times, -np.inf))
-    return _Readings(times, np.where(good, values, 0), good, expiry, covered_from)
+    return _Readings(times, np.where(good, values, 0), expiry, covered_from)
 
 
 def _means(readings: _Readings, first: Ints, last: Ints, starts: Floats, ends: Floats) -> WindowSeries:
@@ -114,35 +211,6 @@ def _means(readings: _Readings, first: Ints, last: Ints, starts: Floats, ends: F
     mean = np.where(constant, values[first], (head + inner + tail) / (ends - starts))
     error = np.where(constant, 0, _ROUNDING * (np.abs(head) + inner_size + np.abs(tail)) / (ends - starts))
     return WindowSeries(mean, mean - error, mean + error)
-
-
-def _increases(readings: _Readings, first: Ints, last: Ints, rollover: float | None) -> WindowSeries:
-    """The rises read after reading `first`, up to and including reading `last`."""
-    rises = np.zeros((2, len(readings.times)))
-    rises[:, readings.good] = _rises(readings.values[readings.good], rollover)
-    least, most, size = _range_sums(np.vstack([rises, np.abs(rises).max(axis=0)]), first + 1, last + 1)
-    # Whole counts add up exactly, and they often land right on a limit.
-    fractions = np.cumsum(readings.values % 1 != 0)
-    exact = (fractions[last] == 0) & (size < 2**53) & float(rollover or 0).is_integer()
-    error = np.where(exact, 0, _ROUNDING * size)
-    return WindowSeries(np.maximum(least, 0), np.maximum(least - error, 0), most + error)
-
-
-def _rises(counts: Floats, rollover: float | None) -> Floats:
-    """The least and the most rise at each reading. Only a fall and the next rise need `CounterSteps`."""
-    differences = np.diff(counts, prepend=counts[:1])
-    rises = np.stack([differences, differences])
-    moves = np.flatnonzero(differences)
-    falls = differences[moves] < 0
-    after_fall = np.concatenate([[False], falls])[:-1]
-    steps = CounterSteps(rollover)
-    for at, continues in zip(moves[falls | after_fall].tolist(), after_fall[falls | after_fall], strict=True):
-        if not continues:
-            steps = CounterSteps(rollover)
-            steps.step(counts[at - 1])
-        least, most = steps.step(counts[at])
-        rises[:, at] = float_below(least), float_above(most)
-    return rises
 
 
 def _range_sums(rows: Floats, starts: Ints, stops: Ints) -> Floats:

@@ -8,7 +8,7 @@ from broker.common.errors import InputError
 from planner.history.paths import DataPaths
 from planner.pipeline.replan import replan
 from planner.pipeline.split import Method, Objective
-from planner.plan.assemble import reserves_of, site_plans
+from planner.plan.assemble import plan_of, reserves_of, site_plans
 from planner.plan.model import Plan
 from planner.plan.proof import certify
 from planner.spec.model import Spec
@@ -91,6 +91,8 @@ def make_plan(
         raise InputError("--hold needs the plan that the site is running. Add --from OLD.")
     warnings: list[str] = []
     fitted_on = None
+    if history is not None and not spec.constraints:
+        history, warnings = None, ["the spec has no constraints to fit, so the history was not read."]
     if history is not None:
         # Imported here, because a plan with no history should not wait for the file readers to load.
         from planner.pipeline.history import prepare_history
@@ -113,19 +115,13 @@ def make_plan(
     else:
         sites, split_notes = replan(spec, old, held, method)
     progress("proving the plan")
-    plan = Plan(
-        name=spec.name,
-        constraints=spec.constraints,
-        sites=sites,
+    plan = replace(
+        plan_of(spec, sites),
         objective=method.objective,
         reserve_share=reserve,
         confirm=confirm,
-        heartbeat=spec.heartbeat,
         held=held,
-        compact=spec.compact,
         fitted_on=fitted_on,
-        keepalive=spec.keepalive,
-        record=spec.record,
     )
     plan = replace(plan, reserves=reserves_of(plan))
     certify(plan)

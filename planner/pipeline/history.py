@@ -10,7 +10,7 @@ from broker.common.text import join_truncated, percent
 from planner.history.counters import counter_warnings
 from planner.history.load import History, load_history
 from planner.history.paths import DataPaths, describe_paths
-from planner.history.windows import with_windows
+from planner.history.windows import with_formulas, with_windows
 from planner.plan.model import FittedSpan
 from planner.simulate.holdout import fitted_span, split_history
 from planner.spec.model import Spec
@@ -45,7 +45,7 @@ def prepare_history(
         progress(f"reading {describe_paths(history)}")
         words = {name: dict(s.settings.values) for name, s in spec.sensors.items() if s.settings.values}
         history = load_history(history, spec.columns, table, words=words)
-    warnings = list(_reading_warnings(spec, history))
+    warnings = list(_reading_warnings(spec, with_formulas(history, spec.sensors)))
     history = split_history(history, hold_out)
     fitted_on = None
     if len(history.times):
@@ -113,13 +113,16 @@ def _unsuited_to_increase(spec: Spec, history: History) -> Iterator[str]:
     falling: dict[str, None] = {}
     coarse = []
     for name, window in spec.windows.items():
-        if window.function != "increase":
+        if not window.is_counter:
             continue
         values = history.values[:, history.sensors.index(window.sensor)]
         changes = np.diff(values[np.isfinite(values)])
         if (changes < 0).sum() > _OFTEN_FALLING * np.count_nonzero(changes) + 1:
             falling[window.sensor] = None
-        if _sampling_interval(history, window.sensor) * _MIN_READINGS_PER_WINDOW > window.seconds:
+        if (
+            not window.is_block
+            and _sampling_interval(history, window.sensor) * _MIN_READINGS_PER_WINDOW > window.seconds
+        ):
             coarse.append(name)
     if falling:
         yield (

@@ -8,7 +8,6 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from fractions import Fraction
 
 from broker.common.errors import InputError
 from broker.common.text import join_truncated, suggest
@@ -16,9 +15,10 @@ from planner.pipeline.losses import check_tolerance
 from planner.pipeline.split import Method, SplitNotes
 from planner.plan.assemble import site_plans
 from planner.plan.model import Plan
+from planner.plan.periods import Case, cases_of
 from planner.plan.proof import exact_sum, rules_by_constraint
 from planner.solve.conflict import ConflictError
-from planner.spec.model import Constraint, Spec
+from planner.spec.model import Constraint, Limits, Spec
 from sitecheck.core.documents import dump, quote
 from sitecheck.core.parts import parts_of
 from sitecheck.core.rules import Rule, SitePlan
@@ -59,7 +59,7 @@ def replan(
         kept = {s: old.sites[s]._replace(sensors=settings_only[s].sensors) for s in parts if s not in free}
         try:
             trial, trial_notes = _plan_around(spec, kept | {site: old.sites[site] for site in held}, method)
-            cramped = [site for site in free if _has_too_little_room(trial[site], fresh[site])]
+            cramped = _cramped(free, trial, fresh, cases_of(spec))
         except ConflictError:
             cramped = list(free) or list(parts)
         if not cramped:
@@ -117,6 +117,11 @@ def _check_holdable(
         raise InputError(
             f"--hold: site {quote(site)} would miss the change to {join_truncated(changed)}. {hint}"
         )
+    if changed := _changed_schedules(old.sites[site], spec):
+        raise InputError(
+            f"--hold: site {quote(site)} would miss the change to the schedule of {join_truncated(changed)}. "
+            f"Only a schedule's values can change. {hint}"
+        )
     if spec.compact != old.compact:
         raise InputError(f"--hold: site {quote(site)} would miss the change to `wire`. {hint}")
 
@@ -133,6 +138,15 @@ def _changed_settings(old: SitePlan, new: SitePlan) -> list[str]:
         if old_ranges.get(name) != new_ranges.get(name):
             changed.append(f"the range of {name}")
     return changed
+
+
+def _changed_schedules(old: SitePlan, spec: Spec) -> list[str]:
+    """The constraints that no longer switch when the site's rules do. A rule that never switches suits any."""
+    return [
+        rule.label
+        for rule in old.rules
+        if rule.schedule and old.schedules[rule.schedule] != spec.constraints[rule.label].schedule
+    ]
 
 
 def _ranges(site: SitePlan) -> dict[str, tuple[float, float]]:
@@ -161,28 +175,40 @@ def _must_change(
     reserve_is_spare = old.objective != "fitted" and not old.reserve_share
     for name, new in spec.constraints.items():
         before = old.constraints.get(name)
-        if before is None or (before.low, before.high) == (new.low, new.high):
+        if before is None:
             continue
-        tighter = new.limits[0] >= before.limits[0] and new.limits[1] <= before.limits[1]
+        # A site that was held when its constraint gained a schedule still has one rule for all periods.
+        if before.schedule != new.schedule or (new.schedule and not all(r.schedule for r in old_rules[name])):
+            free |= members[name]
+            continue
+        if (before.low, before.high, before.periods) == (new.low, new.high, new.periods):
+            continue
+        pairs = [(before.during([p]).limits, new.during([p]).limits) for p in range(len(new.periods) or 1)]
+        tighter = all(now[0] >= was[0] and now[1] <= was[1] for was, now in pairs)
         if not (tighter and reserve_is_spare and _still_holds(new, old_rules[name])):
             free |= members[name]
     return free
 
 
-def _rest_of(constraint: Constraint, rules: list[Rule]) -> tuple[Fraction | None, Fraction | None]:
-    """The limits that some rules leave to the others. Raises OverflowError if one lacks a needed bound."""
-    return (
-        None if constraint.low is None else constraint.low - exact_sum(rule.low for rule in rules),
-        None if constraint.high is None else constraint.high - exact_sum(rule.high for rule in rules),
-    )
+def _rest_of(constraint: Constraint, rules: list[Rule]) -> list[Limits]:
+    """The limits that some rules leave to the others, in each period. Raises OverflowError if one lacks a bound."""
+    rest = []
+    for period, (low, high) in enumerate(constraint.periods or [(constraint.low, constraint.high)]):
+        plain = [rule.during([period]) for rule in rules] if constraint.schedule else rules
+        rest.append(
+            (
+                None if low is None else low - exact_sum(rule.low for rule in plain),
+                None if high is None else high - exact_sum(rule.high for rule in plain),
+            )
+        )
+    return rest
 
 
 def _still_holds(constraint: Constraint, rules: list[Rule]) -> bool:
     try:
-        low, high = _rest_of(constraint, rules)
+        return all((low or 0) <= 0 <= (high or 0) for low, high in _rest_of(constraint, rules))
     except OverflowError:
         return False
-    return (low or 0) <= 0 <= (high or 0)
 
 
 def _plan_around(
@@ -194,9 +220,9 @@ def _plan_around(
     for name, constraint in spec.constraints.items():
         terms = {s: a for s, a in constraint.terms.items() if spec.sensor_of(s).site not in kept}
         try:
-            low, high = _rest_of(constraint, taken[name])
+            limits = _rest_of(constraint, taken[name])
             fits = (
-                (low is None or high is None or low <= high)
+                all(low is None or high is None or low <= high for low, high in limits)
                 if terms
                 else _still_holds(constraint, taken[name])
             )
@@ -207,15 +233,30 @@ def _plan_around(
                 f"{spec.source}: constraint {quote(name)} is tighter than the kept rules allow."
             )
         if terms:
-            rest[name] = Constraint(constraint.text, terms, low, high)
+            rest[name] = Constraint(constraint.text, terms, *limits[0])
+            if constraint.schedule is not None:
+                rest[name] = rest[name].scheduled(constraint.schedule, limits)
     rules, notes = method.rules(replace(spec, constraints=rest), kept)
     for own in rules.values():
         for place, rule in enumerate(own):
             if rule.whole and taken[rule.constraint or ""]:  # only one of its sites was free
                 own[place] = rule._replace(whole=False, band=None)
     sites = site_plans(spec, rules) | dict(kept)
-    check_tolerance(spec, sites, method.tolerate)
+    for case in cases_of(spec) if method.tolerate else ():
+        judged = {
+            name: each for name, each in case.spec(spec).constraints.items() if name in case.constraints
+        }
+        check_tolerance(replace(spec, constraints=judged), case.sites(sites), method.tolerate)
     return sites, notes
+
+
+def _cramped(
+    free: set[str], trial: Mapping[str, SitePlan], fresh: Mapping[str, SitePlan], cases: list[Case]
+) -> list[str]:
+    """The free sites that have too little room in some period."""
+    got, wanted = ({site: sites[site] for site in free} for sites in (trial, fresh))
+    pairs = [(case.sites(got), case.sites(wanted)) for case in cases]
+    return [site for site in free if any(_has_too_little_room(a[site], b[site]) for a, b in pairs)]
 
 
 def _has_too_little_room(site: SitePlan, fresh: SitePlan) -> bool:

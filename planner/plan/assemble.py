@@ -8,7 +8,7 @@ from planner.plan.model import Plan
 from planner.plan.proof import exact_sum, rules_by_constraint
 from planner.plan.repair import round_down
 from planner.solve.system import Split, System
-from planner.spec.model import LEARNED_PREFIX, Spec
+from planner.spec.model import LEARNED_PREFIX, Constraint, Spec
 from sitecheck.core.band import PLAIN_SHARE, Band, plain_band
 from sitecheck.core.rules import Rule, SitePlan
 from sitecheck.core.settings import SensorSettings
@@ -80,17 +80,49 @@ def site_plans(spec: Spec, rules: Mapping[str, list[Rule]]) -> dict[str, SitePla
             terms = (term for rule in own_rules for term in rule.terms)
             if windows := {term: spec.windows[term] for term in terms if term in spec.windows}:
                 plans[site] = plans[site]._replace(windows=windows)
+    if schedules := {c.schedule.name: c.schedule for c in spec.constraints.values() if c.schedule}:
+        for site, own_rules in rules.items():
+            if named := {rule.schedule: schedules[rule.schedule] for rule in own_rules if rule.schedule}:
+                plans[site] = plans[site]._replace(schedules=named)
     return plans
 
 
+def plan_of(spec: Spec, sites: Mapping[str, SitePlan]) -> Plan:
+    """The spec's plan with these sites. It is not yet proven, and has no reserves or options."""
+    schedules = spec.schedules_in_use
+    needs_zone = schedules or any(window.zone for window in spec.windows.values())
+    return Plan(
+        name=spec.name,
+        constraints=spec.constraints,
+        sites=sites,
+        heartbeat=spec.heartbeat,
+        compact=spec.compact,
+        keepalive=spec.keepalive,
+        record=spec.record,
+        timezone=spec.timezone if needs_zone else "",
+        schedules=schedules,
+    )
+
+
 def reserves_of(plan: Plan) -> dict[str, tuple[float, float]]:
-    """What the rules leave of each constraint's (min, max)."""
+    """What the rules leave of each constraint's (min, max), in the period in which they leave least."""
     reserves = {}
     for name, rules in rules_by_constraint(plan).items():
-        low, high = plan.constraints[name].low, plan.constraints[name].high
-        below = _unused(None if low is None else -low, [-rule.low for rule in rules])
-        reserves[name] = below, _unused(high, [rule.high for rule in rules])
+        constraint = plan.constraints[name]
+        if constraint.schedule is None:
+            reserves[name] = _reserve(constraint, rules)
+            continue
+        each = [
+            _reserve(constraint.during([period]), [rule.during([period]) for rule in rules])
+            for period in range(len(constraint.periods))
+        ]
+        reserves[name] = min(below for below, _ in each), min(above for _, above in each)
     return reserves
+
+
+def _reserve(constraint: Constraint, rules: list[Rule]) -> tuple[float, float]:
+    below = _unused(None if constraint.low is None else -constraint.low, [-rule.low for rule in rules])
+    return below, _unused(constraint.high, [rule.high for rule in rules])
 
 
 def _unused(limit: Fraction | None, bounds: list[float]) -> float:

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from decimal import Context, Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -16,7 +17,8 @@ from broker.common.topics import name_fault
 from planner.plan.keys import check_plan_keys
 from planner.plan.model import FittedSpan, Plan
 from planner.plan.proof import verify
-from planner.spec.model import Constraint
+from planner.spec.model import Constraint, ScheduledValue
+from sitecheck.core.calendar import Schedule
 from sitecheck.core.documents import ShapeError, expect, field, number, quote
 from sitecheck.core.planfile import damaged, read_plan_document, site_in
 from sitecheck.core.rules import read_terms
@@ -88,27 +90,41 @@ def _json_chunks(plan: Plan) -> Iterator[bytes]:
         "heartbeat": plan.heartbeat,
         "held": plan.held,
     }
-    optional = {"wire": plan.compact and "compact", "keepalive": plan.keepalive, "record": plan.record}
+    optional = {
+        "wire": plan.compact and "compact",
+        "keepalive": plan.keepalive,
+        "record": plan.record,
+        "timezone": plan.timezone,
+    }
     head |= {key: value for key, value in optional.items() if value}
     if plan.fitted_on is not None:
         head["fitted_on"] = plan.fitted_on._asdict()
     yield to_json(head)[:-1] + b',\n "constraints": {'
-    yield from _lines(
-        (
-            name,
-            {
-                "text": text,
-                "min": format_limit(low),
-                "max": format_limit(high),
-                "reserve": plan.reserves.get(name, (0.0, 0.0)),
-                "terms": terms,
-            },
+    yield from _lines((name, _constraint_json(plan, name)) for name in plan.constraints)
+    if plan.schedules:
+        yield b'},\n "schedules": {'
+        yield from _lines(
+            (name, schedule.to_json() | {"values": list(map(format_limit, values))})
+            for name, (schedule, values) in plan.schedules.items()
         )
-        for name, (text, terms, low, high) in plan.constraints.items()
-    )
     yield b'},\n "sites": {'
     yield from _lines((name, site.to_json()) for name, site in plan.sites.items())
     yield b"}}\n"
+
+
+def _constraint_json(plan: Plan, name: str) -> dict[str, Any]:
+    constraint = plan.constraints[name]
+    document = {
+        "text": constraint.text,
+        "min": format_limit(constraint.low),
+        "max": format_limit(constraint.high),
+        "reserve": plan.reserves.get(name, (0.0, 0.0)),
+        "terms": constraint.terms,
+    }
+    if constraint.schedule is None:
+        return document
+    periods = [{"min": format_limit(low), "max": format_limit(high)} for low, high in constraint.periods]
+    return document | {"schedule": constraint.schedule.to_json(), "periods": periods}
 
 
 def _lines(entries: Iterable[tuple[str, object]]) -> Iterator[bytes]:
@@ -148,8 +164,21 @@ def _plan(document: dict[str, Any], path: Path) -> Plan:
         compact=read_wire(document),
         keepalive=read_keepalive(document),
         record=read_record(document),
+        timezone=field(document, "timezone", str, ""),
+        schedules={
+            name: _scheduled_value(each) for name, each in field(document, "schedules", dict, {}).items()
+        },
         fitted_on=_fitted_span(field(document, "fitted_on", dict)) if "fitted_on" in document else None,
     )
+
+
+def _scheduled_value(value: object) -> ScheduledValue:
+    schedule = Schedule.from_json(value)
+    texts = field(expect(value, dict, "a schedule"), "values", list)
+    values = [read_limit({"a value": text}, "a value") for text in texts]
+    if len(values) != len(schedule.periods) + 1 or None in values:
+        raise ShapeError(f"schedule {quote(schedule.name)} needs a value for each period")
+    return ScheduledValue(schedule, tuple(each or Fraction(0) for each in values))
 
 
 def _fitted_span(document: dict[str, Any]) -> FittedSpan:
@@ -169,4 +198,12 @@ def _constraint(label: str, document: dict[str, Any]) -> tuple[Constraint, tuple
     if len(reserve) != 2 or min(reserve) < 0:
         raise ShapeError("reserve must be two numbers, neither below 0")
     limits = read_limit(document, "min"), read_limit(document, "max")
-    return Constraint(field(document, "text", str), read_terms(document), *limits), (reserve[0], reserve[1])
+    constraint = Constraint(field(document, "text", str), read_terms(document), *limits)
+    if "schedule" in document or "periods" in document:
+        schedule = Schedule.from_json(document.get("schedule"))
+        entries = [expect(each, dict, "a period") for each in field(document, "periods", list)]
+        if len(entries) != len(schedule.periods) + 1:
+            raise ShapeError("it needs limits for each period of its schedule")
+        periods = tuple((read_limit(each, "min"), read_limit(each, "max")) for each in entries)
+        constraint = replace(constraint, schedule=schedule, periods=periods)
+    return constraint, (reserve[0], reserve[1])

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Set
 from typing import Any
 
 from sitecheck.core.band import Band
+from sitecheck.core.calendar import Schedule
 from sitecheck.core.documents import ShapeError, quote
 from sitecheck.core.rules import SitePlan
 from sitecheck.core.settings import SensorSettings
@@ -18,10 +19,12 @@ _OPTION_KEYS = (
     "fitted_on",
     "keepalive",
     "record",
+    "timezone",
+    "schedules",
 )
 _PLAN_KEYS = frozenset(("format", "name", "constraints", "sites", *_OPTION_KEYS))
-_CONSTRAINT_KEYS = frozenset(("text", "min", "max", "reserve", "terms"))
-_RULE_KEYS = frozenset(("constraint", "terms", "min", "max", "band", "whole"))
+_CONSTRAINT_KEYS = frozenset(("text", "min", "max", "reserve", "terms", "schedule", "periods"))
+_RULE_KEYS = frozenset(("constraint", "terms", "min", "max", "band", "whole", "schedule", "periods"))
 _SITE_KEYS = frozenset(SitePlan._fields)
 _SENSOR_KEYS = frozenset(SensorSettings._fields)
 _BAND_KEYS = frozenset(Band._fields)
@@ -36,6 +39,8 @@ def check_plan_keys(document: dict[str, Any]) -> None:
     _check("a site", sites, _SITE_KEYS)
     _check("a sensor", (keys for site in sites for keys in site.get("sensors", {}).values()), _SENSOR_KEYS)
     _check("a rule", rules, _RULE_KEYS)
+    _check("a schedule", document.get("schedules", {}).values(), {*Schedule._fields, "values"})
+    _check("a schedule", (each for site in sites for each in site.get("schedules", ())), {*Schedule._fields})
     _check("a band", (rule["band"] or {} for rule in rules if "band" in rule), _BAND_KEYS)
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from planner.spec.model import Constraint
+from planner.spec.globs import Names
+from planner.spec.model import Constraint, ScheduledValue
 from sitecheck.core.formula import Formula
 from sitecheck.core.rules import SitePlan, Window, formulas_of
 from sitecheck.core.settings import SensorSettings
@@ -44,6 +45,8 @@ class Plan:
     fitted_on: FittedSpan | None = None
     keepalive: int | None = None  # seconds between a quiet site's pings
     record: float | None = None  # seconds of readings that each node keeps
+    timezone: str = ""  # only if a schedule or a block depends on it
+    schedules: Mapping[str, ScheduledValue] = field(default_factory=dict)  # those that the constraints use
 
     def __repr__(self) -> str:
         return f"<Plan {self.name!r}: {len(self.sites):,} sites, {len(self.constraints):,} constraints>"
@@ -51,7 +54,13 @@ class Plan:
     @cached_property
     def format(self) -> int:
         """The oldest format that can express it, so that a plan with no new feature runs on any node."""
-        if self.keepalive or self.record or any(site.schedules for site in self.sites.values()):
+        if (
+            self.keepalive
+            or self.record
+            or self.timezone
+            or self.schedules
+            or any(site.schedules for site in self.sites.values())
+        ):
             return 3
         # Most sensors of a large fleet share one settings object.
         distinct = {id(each): each for site in self.sites.values() for each in site.sensors.values()}
@@ -80,6 +89,10 @@ class Plan:
     def columns(self) -> dict[str, str]:
         """The table column of each measured sensor that a rule reads, directly or not."""
         return {name: column for site in self.sites.values() for name, column in site.columns.items()}
+
+    def names(self) -> Names:
+        """What its constraints' texts can name, to parse them again."""
+        return Names(self.sensors, self.schedules, self.timezone)
 
     def sensor_of(self, term: str) -> str:
         """The name of the sensor behind a term."""

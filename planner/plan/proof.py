@@ -2,7 +2,8 @@
 
 If each sensor has one site, a constraint's rules hold exactly its terms, and their bounds sum to
 within its limits, then readings that pass every rule meet the constraint. A window is one more term:
-the proof holds for any value of it, provided that its site computes the window that its name says.
+the proof holds for any value of it, provided that its site computes the window that its name says. So is a
+formula. Under a schedule each period is proven apart, and every site must switch by the constraint's schedule.
 """
 
 import math
@@ -13,12 +14,11 @@ from broker.common.errors import ProofError
 from broker.common.text import join_truncated
 from planner.plan.model import Plan
 from planner.spec.expression import ExpressionError, parse_constraint
-from planner.spec.globs import Names
 from planner.spec.model import Constraint
 from planner.spec.windows import mixed_blocks_fault
 from sitecheck.core.documents import quote
 from sitecheck.core.exact import ONE, float_above
-from sitecheck.core.rules import Rule
+from sitecheck.core.rules import Rule, SitePlan
 
 _MAX_SHOWN = 10
 
@@ -73,7 +73,7 @@ def _refuse(found: Iterable[str]) -> None:
 
 
 def _text_faults(plan: Plan) -> Iterator[str]:
-    names = Names(plan.sensors)
+    names = plan.names()
     for name, constraint in plan.constraints.items():
         try:
             if parse_constraint(constraint.text, names) != constraint:
@@ -94,12 +94,15 @@ def _faults(plan: Plan) -> Iterator[str]:
                 yield f"site {quote(site)} has several rules for one constraint"
         if site_plan.windows:
             yield from _window_faults(plan, site)
+        for rule in site_plan.rules:
+            if rule.schedule and not _follows(rule, site_plan, plan.constraints.get(rule.constraint or "")):
+                yield f"site {quote(site)}: its rule for {quote(rule.label)} has another schedule than the constraint"
     for name, rules in rules_by_constraint(plan).items():
         if name not in plan.constraints:
             yield f"a rule serves {quote(name)}, which is not among the constraints"
-        elif (fault := _fault(plan.constraints[name], rules, plan.reserves.get(name, (0.0, 0.0)))) or (
-            len(rules) > 1 and (fault := mixed_blocks_fault(plan.constraints[name].terms, plan.windows))
-        ):
+        elif (
+            fault := _fault_in_any_period(plan.constraints[name], rules, plan.reserves.get(name, (0.0, 0.0)))
+        ) or (len(rules) > 1 and (fault := mixed_blocks_fault(plan.constraints[name].terms, plan.windows))):
             yield f"constraint {quote(name)}: {fault}"
 
 
@@ -109,6 +112,28 @@ def _window_faults(plan: Plan, site: str) -> Iterator[str]:
             yield f"site {quote(site)}: window {quote(name)} is defined as {quote(window.name)}"
         if window.sensor not in plan.sites[site].sensors or name in plan.sensors:
             yield f"site {quote(site)}: window {quote(name)} is not computed from a sensor of this site"
+
+
+def _follows(rule: Rule, site: SitePlan, constraint: Constraint | None) -> bool:
+    return (
+        constraint is not None
+        and constraint.schedule is not None
+        and site.schedules.get(rule.schedule) == constraint.schedule
+        and len(rule.periods) == len(constraint.periods)
+    )
+
+
+def _fault_in_any_period(
+    constraint: Constraint, rules: list[Rule], reserve: tuple[float, float]
+) -> str | None:
+    if constraint.schedule is None:
+        return _fault(constraint, rules, reserve)
+    if any(rule.schedule and len(rule.periods) != len(constraint.periods) for rule in rules):
+        return "one of its rules has other periods"
+    for period in range(len(constraint.periods)):
+        if fault := _fault(constraint.during([period]), [rule.during([period]) for rule in rules], reserve):
+            return f"in period {period}, {fault}" if period else f"outside every period, {fault}"
+    return None
 
 
 def _fault(constraint: Constraint, rules: list[Rule], reserve: tuple[float, float]) -> str | None:

@@ -144,10 +144,11 @@ def _keep_optimum(spec: Spec, expression: str, within: float) -> KeptOptimum:
 
 def _without_idle(spec: Spec, kept: Container[str]) -> Spec:
     """The spec without the sensors that have no range and that nothing reads: they make every measure infinite."""
+    used = set(spec.used)
     sensors = {
         name: s
         for name, s in spec.sensors.items()
-        if name in spec.columns or name in kept or np.isfinite(s.high - s.low)
+        if name in used or name in kept or np.isfinite(s.high - s.low)
     }
     return replace(spec, sensors=sensors or spec.sensors)
 

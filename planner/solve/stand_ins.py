@@ -39,7 +39,7 @@ def with_window_ranges(system: System, spec: Spec) -> System:
     low, high = system.low.copy(), system.high.copy()
     for place, term in enumerate(system.sensors):
         window = spec.windows.get(term)
-        if window is not None and window.function != "increase" and window.sensor in limits:
+        if window is not None and not window.is_counter and window.sensor in limits:
             bottom, top = np.clip(limits[window.sensor], low[place], high[place])
             if np.isinf(low[place]):
                 low[place] = bottom

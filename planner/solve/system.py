@@ -41,7 +41,7 @@ class System:
     @classmethod
     def of(cls, spec: Spec, every_sensor: bool = False) -> "System":
         """Build the matrices. `every_sensor` keeps the sensors that are in no constraint."""
-        names = list(spec.sensors if every_sensor else spec.columns)
+        names = list(spec.sensors if every_sensor else spec.used)
         index = {name: j for j, name in enumerate(names)}
         sensors = [spec.sensors[name] for name in names]
         site_index: dict[str, int] = {}

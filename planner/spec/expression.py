@@ -3,12 +3,15 @@
 constraint = sum (("<=" | ">=" | "==") sum){1,2}
 sum        = product (("+" | "-") product)*
 product    = factor (("*" | "/") factor)*
-factor     = ("+" | "-")* (number | sensor | "(" sum ")" | call | window)
+factor     = ("+" | "-")* (number | sensor | schedule | "(" sum ")" | call | window)
 call       = ("sum" | "mean" | "abs") "(" arguments ")"
-window     = ("avg_over" | "block_avg" | "increase") "(" sum "," duration ")"
+window     = window_function "(" sum "," duration ")"
+
+A schedule is a number that varies, so a constraint that has one is parsed once for each of its values.
 """
 
 import re
+from collections.abc import Mapping
 from fractions import Fraction
 
 from broker.common.text import escape_control, suggest
@@ -17,7 +20,9 @@ from planner.spec import hints
 from planner.spec.globs import Names
 from planner.spec.linear import MAX_LIMIT, Exact, Linear, SizeError
 from planner.spec.model import Constraint
-from planner.spec.windows import apply_window, window_length
+from planner.spec.schedules import MAX_MERGED, merge
+from planner.spec.windows import apply_window, mixed_periods_fault, window_length
+from sitecheck.core.calendar import MAX_PERIODS
 from sitecheck.core.documents import quote
 from sitecheck.core.rules import WindowFunction
 
@@ -41,20 +46,64 @@ class ExpressionError(ValueError):
         super().__init__(f"column {place + 1}: {problem}\n    {excerpt}\n    {' ' * (place - start)}^")
 
 
+class _ScheduleFound(Exception):
+    """The parser met a schedule for which it was given no value."""
+
+    def __init__(self, name: str, place: int) -> None:
+        self.name, self.place = name, place
+
+
 def parse_constraint(text: str, names: Names) -> Constraint:
     """Read a constraint, with every reading moved to the left."""
-    parser = _Parser(text, names)
-    try:
-        return parser.constraint()
-    except SizeError as error:
-        raise parser.fault(f"{error}.", 0) from None
+    return _parse(text, names)[0]
 
 
 def exact_terms(text: str, names: Names) -> dict[str, Exact]:
     """A valid constraint's exact coefficients. A plan stores floats, which cannot hold 1/3."""
-    parser = _Parser(text, names)
-    parser.constraint()
-    return parser.terms
+    return _parse(text, names)[1]
+
+
+def _parse(text: str, names: Names) -> tuple[Constraint, dict[str, Exact]]:
+    places: dict[str, int] = {}  # of the schedules found so far
+    while True:
+        try:
+            return _parse_periods(text, names, places) if places else _parse_with(text, names, {})
+        except _ScheduleFound as found:
+            places[found.name] = found.place
+
+
+def _parse_with(
+    text: str, names: Names, values: Mapping[str, Fraction]
+) -> tuple[Constraint, dict[str, Exact]]:
+    parser = _Parser(text, names, values)
+    try:
+        return parser.constraint(), parser.terms
+    except SizeError as error:
+        raise parser.fault(f"{error}.", 0) from None
+
+
+def _parse_periods(text: str, names: Names, places: dict[str, int]) -> tuple[Constraint, dict[str, Exact]]:
+    used, place = [names.schedules[name] for name in places], max(places.values())
+    schedule, combinations = merge([each.schedule for each in used])
+    if len(used) > MAX_MERGED or len(schedule.periods) > MAX_PERIODS:
+        problem = f"a constraint has at most {MAX_MERGED} schedules, with {MAX_PERIODS} periods between them."
+        raise ExpressionError(f"{problem} Combine them into one.", text, place)
+    by_period = [
+        tuple(each.values[p] for each, p in zip(used, periods, strict=True)) for periods in combinations
+    ]
+    parsed = {
+        values: _parse_with(text, names, dict(zip(places, values, strict=True)))
+        for values in dict.fromkeys(by_period)
+    }
+    first, terms = parsed[by_period[0]]
+    if any(other != terms for _, other in parsed.values()):
+        raise ExpressionError(
+            "a schedule can be a limit, but cannot multiply or divide a sensor.", text, place
+        )
+    if fault := mixed_periods_fault(first.terms, names.windows):
+        raise ExpressionError(f"{fault}.", text, place)
+    limits = [(parsed[values][0].low, parsed[values][0].high) for values in by_period]
+    return first.scheduled(schedule, limits), terms
 
 
 def parse_sum(text: str, names: Names) -> tuple[dict[str, float], float]:
@@ -72,7 +121,9 @@ def parse_sum(text: str, names: Names) -> tuple[dict[str, float], float]:
 
 
 class _Parser:
-    def __init__(self, text: str, names: Names) -> None:
+    def __init__(self, text: str, names: Names, values: Mapping[str, Fraction] | None = None) -> None:
+        self.values = values or {}  # of schedules
+        self.in_window = False
         self.source = text
         self.text = text.replace("\u2212", "-").replace("\u2013", "-").replace("\u00d7", "*")
         self.names = names
@@ -140,7 +191,11 @@ class _Parser:
         if any(limit is not None and abs(limit) > MAX_LIMIT for limit in (least, most)):
             raise SizeError("a limit is past 1e18. Choose other units")
         if least is not None and most is not None and least > most:
-            raise self.fault("no readings can meet this: its lower limit is above its upper. Swap them.", 0)
+            when = " and ".join(f"{name} is {float(value):g}" for name, value in self.values.items())
+            problem = (
+                f"no readings can meet this{when and ' while '}{when}: its lower limit is above its upper."
+            )
+            raise self.fault(f"{problem} {'Change the schedule.' if when else 'Swap them.'}", 0)
         if not (terms := form.coefficients()):
             hint = "Name one; a name that starts with a digit goes in backticks."
             raise self.fault(f"no sensor is left in this constraint. {hint}", 0)
@@ -171,7 +226,8 @@ class _Parser:
             if operator == "*" and value.is_constant:
                 value, other = other, value
             if not other.is_constant:
-                raise self.fault("this term is not linear. Multiply and divide by constants only.", place)
+                problem = "this term is not linear. Multiply and divide by constants only."
+                raise self.fault(f"{problem} {hints.FORMULA}", place)
             if operator == "/" and not other.constant:
                 raise self.fault("this divides by zero.", place)
             value = value.times(other.constant if operator == "*" else 1 / Fraction(other.constant))
@@ -207,15 +263,23 @@ class _Parser:
 
     def sensor(self, found: re.Match[str]) -> Linear:
         name, known = _unquoted(self.source[found.start() : found.end()]), self.names.order
-        if name not in known:
-            raise self.fault(hints.unknown_sensor(name, self.source, found.start(), known), found.start())
+        if name not in known and name not in self.names.schedules:
+            usable = [*known, *self.names.schedules]
+            raise self.fault(hints.unknown_sensor(name, self.source, found.start(), usable), found.start())
         end = found.end()
         while (piece := _NAME_PIECE.match(self.text, end)) and end - found.start() < MAX_NAME_BYTES:
             end = piece.end()
-            if (longer := self.source[found.start() : end]) in known:  # pump-1, beside a sensor called pump
+            longer = self.source[found.start() : end]
+            if longer in known or longer in self.names.schedules:  # pump-1, beside a sensor called pump
                 hint = f"Write `{longer}` in backticks, or put spaces around the operator."
                 raise self.fault(f"this can be read two ways. {hint}", found.start())
-        return Linear({name: 1})
+        if name in known:
+            return Linear({name: 1})
+        if self.in_window:
+            raise self.fault("a schedule cannot stand inside a window. Move it to the limit.", found.start())
+        if name not in self.values:
+            raise _ScheduleFound(name, found.start())
+        return Linear(constant=self.values[name])
 
     def open(self) -> None:
         self.depth += 1
@@ -261,7 +325,9 @@ class _Parser:
             self.place += 1
 
     def window(self, function: WindowFunction, place: int) -> Linear:
+        self.in_window = True
         argument = self.sum()
+        self.in_window = False
         usage = f"{function}() takes one expression and a length of time, as in {function}(a + b, '15m')."
         if self.peek() != ",":
             raise self.fault(usage)
@@ -269,7 +335,7 @@ class _Parser:
         if not (found := self.take(_DURATION)):
             raise self.fault(usage)
         try:
-            length = window_length(found[1] or found[2] or "")
+            length = window_length(function, found[1] or found[2] or "", self.names.timezone)
         except ValueError as error:
             raise self.fault(f"{error}.", found.start()) from None
         try:

@@ -3,9 +3,10 @@
 import fnmatch
 import re
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 
+from planner.spec.model import ScheduledValue
 from sitecheck.core.rules import Window
 
 _WILDCARD = re.compile(r"[*?]|\[[^\]]*\]")
@@ -14,9 +15,12 @@ _SCAN_LIMIT = 500  # with more candidates than this, an index is quicker than tr
 
 
 class Names:
-    """The names that expressions can use: a spec's sensors in order, and the windows parsed so far."""
+    """The names that expressions can use: a spec's sensors in order, its schedules, and the windows parsed so far."""
 
-    def __init__(self, names: Iterable[str]) -> None:
+    def __init__(
+        self, names: Iterable[str], schedules: Mapping[str, ScheduledValue] | None = None, timezone: str = ""
+    ) -> None:
+        self.schedules, self.timezone = schedules or {}, timezone
         self.order = {name: place for place, name in enumerate(names)}
         self.windows: dict[str, Window] = {}
 

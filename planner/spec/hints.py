@@ -8,10 +8,11 @@ from broker.common.text import suggest
 from sitecheck.core.documents import quote
 from sitecheck.core.rules import WindowFunction
 
-WINDOW_FUNCTIONS: tuple[WindowFunction, ...] = get_args(WindowFunction)[:3]
+WINDOW_FUNCTIONS: tuple[WindowFunction, ...] = get_args(WindowFunction)
 FUNCTIONS = ("sum", "mean", "abs", *WINDOW_FUNCTIONS)
 GLOB = "A glob stands alone inside sum() or mean(), as in sum(pump_*) / 2."
 POWER = "a power is not linear. Use + - and * or / by constants."
+FORMULA = "Within one site, a sensor's `formula` can compute it."
 TOLERANCE = "Write a tolerance as abs(a - b) <= 2."
 _TOML = {
     "recursion": "Tables or lists nest too deeply; a spec needs three levels.",
@@ -38,6 +39,7 @@ _OTHER_NAMES = {
     "rolling_mean": "avg_over",
     "delta": "increase",
     "rate": "increase",
+    "forecast": "block_forecast",
 }
 _NESTED_QUOTES = re.compile(r'=\s*"[^"]*,\s*"[0-9]')
 _JOINED = re.compile(r"(and|or)\b|&", re.IGNORECASE)
@@ -92,7 +94,10 @@ def unknown_sensor(name: str, text: str, start: int, known: Collection[str]) -> 
 def unknown_function(name: str) -> str:
     """The problem and a hint for a function that the language lacks."""
     if name.lower() in ("max", "min"):
-        return f"{quote(name)} is not a linear function. For max(..) <= n or min(..) >= n, limit each argument apart."
+        apart = "For max(..) <= n or min(..) >= n, limit each argument apart."
+        return f"{quote(name)} is not a linear function. {apart} {FORMULA}"
+    if name.lower() == "sqrt":
+        return f"{quote(name)} is not a linear function. {FORMULA}"
     hint = suggest(_OTHER_NAMES.get(name.lower(), name), FUNCTIONS)
     return (
         f"{quote(name)} is not a linear function known here.{hint} The functions are {', '.join(FUNCTIONS)}."

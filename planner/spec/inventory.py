@@ -58,7 +58,7 @@ def read_inventory(path: Path) -> Iterator[tuple[int, str, SensorKeys]]:
                     "Remove the line, or declare that sensor under [sensors]."
                 )
             keys: dict[str, Any] = {key: cells[at] for key, at in wanted.items() if cells[at]}
-            for key in ("min", "max", "rollover", "max_hourly_rise"):
+            for key in ("min", "max", "rollover", "max_hourly_rise", "when_offline"):
                 if key in keys:
                     keys[key] = _number(cells[wanted[key]], separator, f"{path}, line {line}, {key}")
             for key in TABLE_EXAMPLES:

@@ -8,12 +8,14 @@ import rtoml  # a large spec is mostly parsing, and tomllib is several times slo
 
 from broker.common.errors import InputError
 from broker.common.files import MIB, read_text
-from broker.common.text import escape_control
+from broker.common.text import escape_control, suggest
 from planner.spec.expression import ExpressionError, parse_constraint
+from planner.spec.formulas import link_formulas
 from planner.spec.globs import Names
 from planner.spec.hints import toml_hint
 from planner.spec.inventory import read_inventory
-from planner.spec.model import Constraint, Sensor, Spec
+from planner.spec.model import Constraint, ScheduledValue, Sensor, Spec
+from planner.spec.schedules import read_schedule
 from planner.spec.schema import KeyFault, KeyPath, SpecKeys, check_keys
 from planner.spec.sensors import (
     check_choice,
@@ -24,14 +26,16 @@ from planner.spec.sensors import (
     read_sensor,
 )
 from planner.spec.windows import mixed_blocks_fault
-from sitecheck.core.documents import quote
+from sitecheck.core.calendar import time_zone
+from sitecheck.core.documents import ShapeError, quote
 from sitecheck.core.rules import Window
 from sitecheck.protocol.messages import HEARTBEAT, MAX_HEARTBEAT, MAX_KEEPALIVE, MIN_HEARTBEAT, MIN_KEEPALIVE
 
 MAX_BYTES = 64 * MIB
 MAX_SENSORS = 500_000
 MAX_CONSTRAINTS = 200_000
-MAX_TERMS = 3_000_000
+MAX_TERMS = 3_000_000  # counted once for each period
+MAX_TIMINGS = 500  # periods, over the schedules that differ in their times: each is one more plan to solve
 
 
 def load_spec(path: str | Path) -> Spec:
@@ -81,7 +85,8 @@ def _spec(keys: SpecKeys, path: Path) -> Spec:
     if not MIN_HEARTBEAT <= heartbeat <= MAX_HEARTBEAT:
         raise KeyFault(("heartbeat",), f"give between {MIN_HEARTBEAT:g} and {MAX_HEARTBEAT:g} seconds.")
     sensors = _sensors(keys, path)
-    names = Names(sensors)
+    timezone = _timezone(keys["timezone"]) if "timezone" in keys else ""
+    names = Names(sensors, _schedules(keys, sensors, timezone or "UTC"), timezone)
     constraints = _constraints(keys.get("constraints", {}), names)
     spec = Spec(
         name=keys["name"],
@@ -93,6 +98,8 @@ def _spec(keys: SpecKeys, path: Path) -> Spec:
         windows=_windows_in_use(constraints, names),
         keepalive=_keepalive(keys["keepalive"], heartbeat) if "keepalive" in keys else None,
         record=read_duration(("record",), keys["record"]) if "record" in keys else None,
+        timezone=timezone,
+        schedules=names.schedules,
     )
     if spec.windows:
         _check_blocks(spec)
@@ -106,6 +113,32 @@ def _keepalive(stated: str | float, heartbeat: float) -> int:
     if keepalive > heartbeat:
         raise KeyFault(("keepalive",), "it is longer than `heartbeat`. Lengthen that, or remove this key.")
     return int(keepalive)
+
+
+def _timezone(name: str) -> str:
+    try:
+        time_zone(name)
+    except ShapeError:
+        from zoneinfo import available_timezones  # slow, so only for the hint
+
+        zones = sorted(available_timezones() - {"localtime"})
+        wanted = name.strip().lower().replace(" ", "_")
+        alike = [zone for zone in zones if wanted in (zone.lower(), zone.lower().rpartition("/")[2])]
+        hint = f" Did you mean {quote(alike[0])}?" if alike else suggest(name, zones)
+        usual = ' Give a name like "Europe/Brussels".' if zones else " This machine has none: install tzdata."
+        raise KeyFault(("timezone",), f"there is no time zone {quote(name)}.{hint or usual}") from None
+    return name
+
+
+def _schedules(keys: SpecKeys, sensors: dict[str, Sensor], zone: str) -> dict[str, ScheduledValue]:
+    schedules, timings = {}, {}
+    for name, entry in keys.get("schedules", {}).items():
+        if name in sensors:
+            raise KeyFault(("schedules", name), "a sensor has this name too. Rename one.")
+        schedules[name] = read_schedule(name, entry, zone)
+        timings[schedules[name].schedule.periods] = len(schedules[name].values)
+        _check_count(sum(timings.values()), MAX_TIMINGS, "periods at different times")
+    return schedules
 
 
 def _sensors(keys: SpecKeys, path: Path) -> dict[str, Sensor]:
@@ -128,6 +161,7 @@ def _sensors(keys: SpecKeys, path: Path) -> dict[str, Sensor]:
             _check_count(len(sensors), MAX_SENSORS, "sensors")
     if not sensors:
         raise KeyFault((), "there are no sensors. List them under [sensors], or name an inventory.")
+    link_formulas(sensors)
     return sensors
 
 
@@ -140,7 +174,7 @@ def _constraints(texts: dict[str, str], names: Names) -> dict[str, Constraint]:
             constraints[name] = parse_constraint(text, names)
         except ExpressionError as error:
             raise KeyFault(("constraints", name), str(error)) from None
-        terms += len(constraints[name].terms)
+        terms += len(constraints[name].terms) * max(len(constraints[name].periods), 1)
         _check_count(terms, MAX_TERMS, "terms in its constraints")
     return constraints
 
@@ -170,6 +204,8 @@ def _check_count(count: int, limit: int, things: str) -> None:
 def _format_place(keys: KeyPath) -> str:
     if len(keys) < 2:
         return "".join(f"{escape_control(key)[:80]}: " for key in keys)
+    if keys[0] == "schedules" and len(keys) > 3:
+        keys = (*keys[:2], f"period {keys[3]}", *keys[4:])
     return (
         f"{keys[0].removesuffix('s')} {quote(keys[1])}"
         + "".join(f", {escape_control(k)[:80]}" for k in keys[2:])
@@ -180,7 +216,7 @@ def _format_place(keys: KeyPath) -> str:
 def _line_of(text: str, keys: KeyPath) -> str:
     """Where a key stands, if a plain search finds it: the TOML parser keeps no positions."""
     place = -1
-    for key in keys:
+    for key in keys[:3]:  # a period is named by its number, and its keys would be found in the first
         pattern = rf"(?<![\w-])[\"']?{re.escape(key)}[\"']?[ \t]*[=.\]]"
         if found := re.compile(pattern).search(text, max(place, 0)):
             place = found.start()

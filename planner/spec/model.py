@@ -14,6 +14,7 @@ from sitecheck.core.rules import Window, format_bounds, format_terms
 from sitecheck.core.settings import SensorSettings
 
 LEARNED_PREFIX = "learned_"  # begins the name of each constraint that `learn` writes
+JOINER = " & "  # between the names of schedules that one constraint merges
 Limits = tuple[Fraction | None, Fraction | None]
 
 
@@ -24,6 +25,13 @@ class Sensor(NamedTuple):
     low: float
     high: float
     settings: SensorSettings
+
+
+class ScheduledValue(NamedTuple):
+    """One of a spec's schedules, and its value in each period from 0 up."""
+
+    schedule: Schedule
+    values: tuple[Fraction, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,6 +98,8 @@ class Spec:
     windows: Mapping[str, Window] = field(default_factory=dict)  # the terms that are not sensors
     keepalive: int | None = None  # seconds between a quiet site's pings
     record: float | None = None  # seconds of readings that each node keeps
+    timezone: str = ""
+    schedules: Mapping[str, ScheduledValue] = field(default_factory=dict)
 
     @cached_property
     def formulas(self) -> dict[str, Formula]:
@@ -110,6 +120,13 @@ class Spec:
     def columns(self) -> dict[str, str]:
         """The table column of each `used` sensor that is measured."""
         return {n: self.sensors[n].settings.column or n for n in self.used if n not in self.formulas}
+
+    @property
+    def schedules_in_use(self) -> dict[str, ScheduledValue]:
+        """The schedules that some constraint names."""
+        merged = {c.schedule.name for c in self.constraints.values() if c.schedule} if self.schedules else ()
+        used = {name for each in merged for name in each.split(JOINER)}
+        return {name: each for name, each in self.schedules.items() if name in used}
 
     def sensor_of(self, term: str) -> Sensor:
         """The sensor behind a term."""

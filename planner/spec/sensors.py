@@ -19,9 +19,20 @@ MAX_ENTRIES = 64  # in one `where`, `require` or `values` table
 MAX_TEXT = 1000  # characters in one key or value of those tables
 _PLAIN_KEYS = frozenset(("site", "min", "max"))
 _DEVICE_KEYS = frozenset(
-    ("availability", "timestamp", "where", "require", "values", "rollover", "max_hourly_rise")
+    ("availability", "timestamp", "where", "require", "values", "rollover", "max_hourly_rise", "when_offline")
 )
 _MQTT_KEYS = ("path", "availability")  # these need a `topic`
+_MEASURED_KEYS = (
+    "column",
+    "topic",
+    "path",
+    "availability",
+    "timestamp",
+    "where",
+    "require",
+    "values",
+    "when_offline",
+)
 
 
 def default_settings(spec: SpecKeys) -> SensorSettings:
@@ -51,7 +62,7 @@ def read_sensor(name: str, entry: SensorKeys, defaults: SensorSettings) -> Senso
         if entry.get("when_unknown") == "range" and math.isinf(low) and math.isinf(high):
             raise KeyFault((*keys, "when_unknown"), "there is no range to assume. Give `min` and `max`.")
     settings = defaults if _PLAIN_KEYS.issuperset(entry) else _settings(keys, entry, defaults)
-    if settings.stale_after == math.inf and not settings.availability:
+    if settings.stale_after == math.inf and not (settings.availability or settings.formula):
         raise KeyFault(
             (*keys, "stale_after"),
             'with "never", a dead device would keep its last reading for ever. '
@@ -92,6 +103,9 @@ def check_label(keys: KeyPath, name: str) -> None:
 
 def _settings(keys: KeyPath, entry: SensorKeys, defaults: SensorSettings) -> SensorSettings:
     topic = entry.get("topic", "")
+    if "formula" in entry:
+        _check_formula_keys(keys, entry)
+        defaults = defaults._replace(stale_after=math.inf)  # `link_formulas` gives it that of its inputs
     if topic:
         _check_mqtt_keys(keys, entry)
     elif needs_topic := [key for key in _MQTT_KEYS if key in entry]:
@@ -108,6 +122,7 @@ def _settings(keys: KeyPath, entry: SensorKeys, defaults: SensorSettings) -> Sen
         topic=topic,
         path=entry.get("path", ""),
         assume_range=assume_range,
+        formula=entry.get("formula", "").strip(),
     )
     return settings if _DEVICE_KEYS.isdisjoint(entry) else _with_device_keys(keys, entry, settings)
 
@@ -123,6 +138,17 @@ def _with_device_keys(keys: KeyPath, entry: SensorKeys, settings: SensorSettings
     fastest = entry.get("max_hourly_rise")
     if fastest is not None and not 0 < fastest <= MAX_LIMIT:
         raise KeyFault((*keys, "max_hourly_rise"), "give the most that the counter can rise in an hour.")
+    offline = entry.get("when_offline")
+    if offline is not None:
+        if not settings.topic or "availability" not in entry:
+            hint = "Give the sensor a `topic` and an `availability` topic."
+            raise KeyFault((*keys, "when_offline"), f"nothing says when it is offline. {hint}")
+        if (
+            not max(entry.get("min", -MAX_LIMIT), -MAX_LIMIT)
+            <= offline
+            <= min(entry.get("max", MAX_LIMIT), MAX_LIMIT)
+        ):
+            raise KeyFault((*keys, "when_offline"), "give a number from the sensor's `min` to its `max`.")
     return settings._replace(
         availability=entry.get("availability", ""),
         timestamp=entry.get("timestamp", ""),
@@ -131,7 +157,16 @@ def _with_device_keys(keys: KeyPath, entry: SensorKeys, settings: SensorSettings
         values=_values((*keys, "values"), entry["values"]) if "values" in entry else (),
         rollover=None if rollover is None else float(rollover),
         max_hourly_rise=None if fastest is None else float(fastest),
+        when_offline=None if offline is None else float(offline),
     )
+
+
+def _check_formula_keys(keys: KeyPath, entry: SensorKeys) -> None:
+    if not entry["formula"].strip():
+        raise KeyFault((*keys, "formula"), 'give one like "volts * amps / 1000", or remove the key.')
+    if measured := [key for key in _MEASURED_KEYS if key in entry]:
+        hint = "Move this key to the sensor that is measured."
+        raise KeyFault((*keys, measured[0]), f"a sensor with a `formula` is computed, not read. {hint}")
 
 
 def _check_mqtt_keys(keys: KeyPath, entry: SensorKeys) -> None:

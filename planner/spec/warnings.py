@@ -6,6 +6,8 @@ from itertools import combinations
 
 from broker.common.text import join_truncated
 from planner.spec.model import LEARNED_PREFIX, Spec
+from planner.spec.schedules import periods_in_use
+from sitecheck.core.calendar import DAY
 from sitecheck.core.documents import quote
 from sitecheck.core.settings import Conditions
 
@@ -15,7 +17,11 @@ _MAX_FILTER_SHAPES = 20  # different sets of `where` paths on one topic, compare
 def spec_warnings(spec: Spec) -> Iterator[str]:
     """What is legal in a spec but seldom meant."""
     for name, constraint in spec.constraints.items():
-        if constraint.low == constraint.high and len({spec.sensor_of(s).site for s in constraint.terms}) > 1:
+        if (
+            constraint.low == constraint.high
+            and not constraint.schedule
+            and len({spec.sensor_of(s).site for s in constraint.terms}) > 1
+        ):
             yield (
                 f"constraint {quote(name)} is an equality across sites, which leaves them no room. "
                 "Write it as abs(..) <= tolerance."
@@ -26,6 +32,7 @@ def spec_warnings(spec: Spec) -> Iterator[str]:
     yield from _unused_sensors(spec)
     yield from _missing_ranges(spec)
     yield from _window_lengths(spec)
+    yield from _schedules(spec)
 
 
 def _mixed_units(spec: Spec) -> Iterator[str]:
@@ -102,7 +109,9 @@ def _duplicates(keyed: Iterable[tuple[str, Hashable]]) -> str | None:
 
 
 def _unused_sensors(spec: Spec) -> Iterator[str]:
-    used = spec.columns
+    if spec.record and not spec.constraints:  # a new fleet, which only records so far
+        return
+    used = set(spec.used)
     unused = {
         name: (s.low, s.high) != (-math.inf, math.inf) for name, s in spec.sensors.items() if name not in used
     }
@@ -139,20 +148,45 @@ def _window_lengths(spec: Spec) -> Iterator[str]:
     # A learned constraint holds wherever its blocks start.
     written = (each for name, each in spec.constraints.items() if not name.startswith(LEARNED_PREFIX))
     written_terms = {term for constraint in written for term in constraint.terms}
-    unaligned, held_too_long = [], []
+    unaligned, zeroed, held_too_long = [], [], []
     for name, window in spec.windows.items():
-        stale_after = spec.sensors[window.sensor].settings.stale_after
-        if window.function == "block_avg" and 3600 % window.seconds and name in written_terms:
+        is_local = window.zone == spec.timezone != "" or (spec.timezone == "UTC" and window.seconds == DAY)
+        if window.is_block and 3600 % window.seconds and not is_local and name in written_terms:
             unaligned.append(name)
+        if window.is_counter and spec.sensors[window.sensor].settings.when_offline is not None:
+            zeroed.append(window.sensor)
+        stale_after = spec.sensors[window.sensor].settings.stale_after
         if window.function == "increase" and window.seconds < stale_after < math.inf:
             held_too_long.append(name)
     if unaligned:
         yield (
             f"the blocks of {join_truncated(unaligned, 3)} do not divide an hour. They are counted from "
-            "midnight UTC on 1 January 1970, so they may not start when your local ones do."
+            "midnight UTC on 1 January 1970, so they may not start when your local ones do. "
+            "Blocks of '1d' and '1mo' follow `timezone`."
         )
     if held_too_long:
         yield (
             f"{join_truncated(held_too_long, 3)} is shorter than its sensor's `stale_after`, so a counter that "
             "stops reporting will show a rise of 0 until it goes stale. Lower `stale_after`."
         )
+    if zeroed:
+        yield (
+            f"{join_truncated(dict.fromkeys(zeroed), 3)} is a counter with `when_offline`, so going offline "
+            "and coming back will look like a fall and a rise. Remove the key."
+        )
+
+
+def _schedules(spec: Spec) -> Iterator[str]:
+    if not spec.schedules:
+        return
+    if not spec.timezone:
+        yield 'the schedules are in UTC. For local time, add a key like timezone = "Europe/Brussels".'
+    used = spec.schedules_in_use
+    if unused := [name for name in spec.schedules if name not in used]:
+        yield f"no constraint uses the schedule {join_truncated(unused)}."
+    for name, (schedule, values) in spec.schedules.items():
+        if hidden := set(range(1, len(values))).difference(periods_in_use(schedule)):
+            yield (
+                f"period {min(hidden)} of schedule {quote(name)} never applies, because the first period that "
+                "matches wins. Move it up."
+            )

@@ -151,6 +151,13 @@ class Window(NamedTuple):
         """The start and end of the block in progress, in Unix time."""
         return self.blocks.at(wall)
 
+    def began(self, wall: float) -> float:
+        """The time whose period judges it: the start of the block that it stands for, or else `wall`."""
+        if not self.is_block:
+            return wall
+        start = self.block(wall)[0]
+        return self.block(start - MIN_WINDOW / 2)[0] if self.function == "block_avg" else start
+
     def span(self, low: float, high: float) -> tuple[float, float]:
         """The values that it can take, given its sensor's declared range."""
         return (0.0, math.inf) if self.is_counter else (low, high)

@@ -1,6 +1,7 @@
 """How a site reads one sensor, as a plan stores it."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
 from sitecheck.core.documents import ShapeError, expect, field, number, quote
@@ -11,6 +12,8 @@ Conditions = tuple[tuple[str, Scalar], ...]  # (path, value) pairs
 _FORMAT_1_KEYS = frozenset(("stale_after", "unit", "column", "topic", "path"))
 _FORMAT_1_FIELDS = len(_FORMAT_1_KEYS)  # they come first
 _FORMAT_2_FIELDS = 12  # up to `assume_range`
+# A bracket that holds neither an index nor a quoted key, as in `metrics[name=kw]`.
+_CHOOSES_BY_NAME = r"""(?:\\.|\["[^"]*"\]|\['[^']*'\]|\[-?\d+\]|[^\[\\])*+\["""
 
 
 class SensorSettings(NamedTuple):
@@ -36,6 +39,9 @@ class SensorSettings(NamedTuple):
     def format(self) -> int:
         """The oldest format that can express these settings."""
         if self[_FORMAT_2_FIELDS:] != USUAL_SETTINGS[_FORMAT_2_FIELDS:]:
+            return 3
+        paths = (self.path, self.timestamp, *(path for path, _ in self.where + self.require))
+        if any("=" in path and re.match(_CHOOSES_BY_NAME, path) for path in paths):
             return 3
         newer_keys_unset = self[_FORMAT_1_FIELDS:] == USUAL_SETTINGS[_FORMAT_1_FIELDS:]
         return 1 if newer_keys_unset and self.stale_after < math.inf else 2

@@ -1,12 +1,14 @@
 import math
+from datetime import datetime
 from random import Random
 
 import numpy as np
 import pytest
 
 from planner.history.load import History
-from planner.history.windows import window_series, with_windows
-from planner.spec.model import Sensor
+from planner.history.windows import held_readings, periods_by_row, window_series, with_formulas, with_windows
+from planner.spec.model import Constraint, Sensor
+from sitecheck.core.calendar import DAY, Schedule, Times
 from sitecheck.core.rules import Window
 from sitecheck.core.settings import SensorSettings
 from sitecheck.core.windows import accumulator
@@ -74,3 +76,42 @@ def test_a_reading_outside_the_declared_range_leaves_its_windows_unknown():
 def test_too_few_readings_give_no_value(function, cells):
     series = window_series(history_of(list(enumerate(cells))), Window(function, "x", 1), SensorSettings())
     assert np.isnan(series).all()
+
+
+def test_a_formula_is_unknown_while_an_input_is():
+    nan = math.nan
+    values = np.array([[2, nan], [nan, 3], [nan, nan], [4, nan], [nan, nan], [99, 1], [1, 0], [1, 2]])
+    history = History(["a", "b"], np.arange(8.0), [""] * 8, values, np.isfinite(values), [])
+    sensors = {
+        "twice": Sensor("s", 0, 9, SensorSettings(formula="2 * ratio")),
+        "ratio": Sensor("s", 0, 9, SensorSettings(formula="a / b")),
+        "a": Sensor("s", 0, 9, SensorSettings()),
+        "b": Sensor("s", 0, 9, SensorSettings(stale_after=2)),
+    }
+    held = held_readings(with_formulas(history, sensors), "twice", SensorSettings())
+    np.testing.assert_array_equal(held, [nan, 4 / 3, 4 / 3, 8 / 3, nan, nan, nan, 1])
+
+
+def test_a_block_is_judged_by_the_period_in_which_it_began():
+    schedule = Schedule("s", "UTC", ((Times(start=10, end=40),),))
+    times = 60.0 * np.array([0, 10, 15, 30, 40, 45, 60])
+    for function, periods in [
+        ("avg_over", "0111000"),
+        ("block_forecast", "0011100"),
+        ("block_avg", "0001110"),
+    ]:
+        window = Window(function, "x", 900)
+        constraint = Constraint("", {"w": 1}, None, 1, schedule)
+        assert "".join(map(str, periods_by_row(constraint, {"w": window}, times))) == periods
+        assert "".join(str(schedule.period_at(window.began(time))) for time in times) == periods
+
+
+def test_a_local_day_of_25_hours():
+    midnight = datetime.fromisoformat("2025-10-26T00:00+02").timestamp()
+    history = history_of([(midnight + 3600 * hour, 50 if hour == 2 else 25) for hour in range(26)])
+    finished, forecast = (
+        window_series(history, Window(function, "x", DAY, "Europe/Brussels"), SensorSettings(math.inf)).value
+        for function in ("block_avg", "block_forecast")
+    )
+    np.testing.assert_array_equal(finished[-2:], [math.nan, 26])
+    assert forecast.tolist() == [25, 25, 48, *[26] * 22, 25]
