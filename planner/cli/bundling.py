@@ -1,5 +1,6 @@
 """The `bundle` command."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -27,12 +28,13 @@ def bundle(
 ) -> None:
     """Write the node as one file, which needs only Python 3.11 or later."""
     from planner.deploy.bundle import write_bundle
-    from planner.deploy.micro import PACKAGE, write_micro_bundle
+    from planner.deploy.micro import OLDEST_MICROPYTHON, PACKAGE, write_micro_bundle
 
     if micropython:
         folder = output or Path("board")
         size, package = write_micro_bundle(folder), folder / PACKAGE
-        print(f"{package}: {size / 1000:.0f} KB. Copy it to a board with: mpremote cp -r {package} :")
+        print(f"{package}: {size / 1000:.0f} KB, for MicroPython {OLDEST_MICROPYTHON} or later.")
+        print(f"Copy it to a board with: mpremote cp -r {shlex.quote(str(package))} :")
     else:
         file = output or Path("sitecheck.pyz")
         print(f"{file}: {write_bundle(file) / 1000:.0f} KB. Copy it to each node, and run it with python3.")

@@ -8,6 +8,7 @@ from broker.common.files import write_atomic
 from planner.deploy.micro_minify import minify
 
 PACKAGE = "sitecheck_micro"
+OLDEST_MICROPYTHON = "1.22"  # the first with `SSLContext.load_verify_locations`, and a fine clock on the Pico
 
 
 def write_micro_bundle(folder: Path) -> int:

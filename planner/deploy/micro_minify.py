@@ -2,6 +2,7 @@
 
 It removes documentation, types and spare spaces, inlines private integer constants, and shortens the names of
 local variables and private data attributes. Modules, classes and functions keep theirs, for tracebacks.
+It also replaces f-strings, which each version of MicroPython parses a little differently.
 """
 
 import ast
@@ -20,19 +21,14 @@ def minify(sources: Mapping[str, str], public: str) -> dict[str, str]:
     trees = {name: _TypeStripper().visit(ast.parse(source)) for name, source in sources.items()}
     nodes = [node for tree in trees.values() for node in ast.walk(tree)]
     kept = {node.arg for node in nodes if isinstance(node, ast.keyword) and node.arg}
-    for node in nodes:
-        if isinstance(node, ast.ClassDef) and node.name == public:
-            kept |= {arg.arg for arg in ast.walk(node) if isinstance(arg, ast.arg) and arg.arg != "self"}
     for name, tree in trees.items():
         if name != "__init__.py":
             _drop_unused_imports(tree)
         _ConstantInliner().visit(tree)
-        _shorten_locals(tree, kept)
+        _FormatCaller().visit(tree)
+        _shorten_locals(tree, kept | _public_arguments(tree, public))
         _shorten_attributes(tree)
-    return {
-        name: "".join(_squeeze(line) + "\n" for line in ast.unparse(tree).splitlines() if line)
-        for name, tree in trees.items()
-    }
+    return {name: _write(tree) for name, tree in trees.items()}
 
 
 class _TypeStripper(DocumentationStripper):
@@ -66,6 +62,34 @@ class _ConstantInliner(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return ast.Constant(self._values[node.id]) if node.id in self._values else node
+
+
+class _FormatCaller(ast.NodeTransformer):
+    """Replaces each f-string with the call of `str.format` that MicroPython would compile it to."""
+
+    def visit_JoinedStr(self, node: ast.JoinedStr) -> ast.AST:
+        arguments: list[ast.expr] = []
+        template = ast.Constant(self._template(node, arguments))
+        return ast.Call(ast.Attribute(template, "format", ast.Load()), arguments, [])
+
+    def _template(self, node: ast.JoinedStr, arguments: list[ast.expr]) -> str:
+        text = ""
+        for piece in node.values:
+            if isinstance(piece, ast.FormattedValue):
+                arguments.append(self.visit(piece.value))
+                text += "{" if piece.conversion < 0 else "{!" + chr(piece.conversion)
+                if isinstance(piece.format_spec, ast.JoinedStr):
+                    text += ":" + self._template(piece.format_spec, arguments)
+                text += "}"
+            else:
+                text += ast.literal_eval(piece).replace("{", "{{").replace("}", "}}")
+        return text
+
+
+def _public_arguments(tree: ast.Module, public: str) -> set[str]:
+    classes = [top for top in tree.body if isinstance(top, ast.ClassDef) and top.name == public]
+    methods = [node for top in classes for node in top.body if isinstance(node, ast.FunctionDef)]
+    return {arg.arg for method in methods for arg in method.args.args[1:] + method.args.kwonlyargs}
 
 
 def _drop_unused_imports(tree: ast.Module) -> None:
@@ -122,13 +146,30 @@ def _short_names() -> Iterator[str]:
     yield from (letter + digit for letter in string.ascii_letters for digit in string.digits)
 
 
-def _squeeze(line: str) -> str:
-    """Indent by one space a level, and drop the spaces beside operators."""
-    code = line.lstrip(" ")
-    squeezed = " " * ((len(line) - len(code)) // 4)
-    if re.search(r"\bf['\"]", code):  # Python versions split an f-string into different tokens
-        return squeezed + code
-    after_word = False
+def _write(tree: ast.Module) -> str:
+    """Indent by one space a level, and put a run of simple statements, or a block of them, on one line."""
+    lines: list[tuple[int, str]] = []
+    for line in filter(None, ast.unparse(tree).splitlines()):
+        depth, code = (len(line) - len(line.lstrip())) // 4, _squeeze(line.lstrip())
+        if lines and lines[-1][0] == depth and _is_simple(lines[-1][1]) and _is_simple(code):
+            code = lines.pop()[1] + ";" + code
+        lines.append((depth, code))
+    text = ""
+    for (before, _), (depth, code), (after, _) in zip(
+        [(0, ""), *lines], lines, [*lines[1:], (0, "")], strict=False
+    ):
+        is_whole_block = before < depth > after and _is_simple(code)
+        text += code if is_whole_block else "\n" + " " * depth + code
+    return text.lstrip() + "\n"
+
+
+def _is_simple(code: str) -> bool:
+    return not (code.startswith("@") or code.endswith(":"))
+
+
+def _squeeze(code: str) -> str:
+    """Drop the spaces beside operators."""
+    squeezed, after_word = "", False
     for token in tokenize.generate_tokens(io.StringIO(code).readline):
         is_word = token.type in (tokenize.NAME, tokenize.NUMBER, tokenize.STRING)
         squeezed += " " + token.string if is_word and after_word else token.string

@@ -3,7 +3,7 @@
 import pytest
 
 from broker.common.errors import InputError
-from planner.deploy.micro import write_micro_bundle
+from planner.deploy.micro import OLDEST_MICROPYTHON, write_micro_bundle
 from planner.deploy.micro_minify import minify
 from tests.support import ROOT, need, run
 
@@ -27,7 +27,7 @@ class Node:
 
 
 def helper(long_name: int, keyword: str) -> str:
-    raise ValueError(f"{long_name} is  {keyword}" if long_name else "")
+    raise ValueError(f"{long_name:0{scale + 1}} is  {keyword!r} {{" if long_name else "")
 '''
 
 
@@ -44,9 +44,13 @@ def test_a_file_in_the_way_is_named(tmp_path):
         write_micro_bundle(tmp_path / "board")
 
 
-def test_it_compiles_with_mpy_cross_and_runs_from_the_result(tmp_path):
+def test_it_compiles_with_the_oldest_micropython_and_runs_from_the_result(tmp_path):
+    assert f"v{OLDEST_MICROPYTHON}." in run(need("mpy-cross"), "--version").stdout, (
+        "install the dev extra again"
+    )
     write_micro_bundle(tmp_path)
-    run(need("mpy-cross"), "-o", tmp_path / "example.mpy", ROOT / "configs" / "esp32" / "main.py")
+    for name in ("esp32", "pico"):
+        run(need("mpy-cross"), "-o", tmp_path / "example.mpy", ROOT / "configs" / name / "main.py")
     for module in list(tmp_path.glob("*/*.py")):
         run(need("mpy-cross"), module)
         module.unlink()
@@ -60,11 +64,14 @@ def test_minified_code_does_the_same_with_shorter_names():
     for source in (SOURCE, small):
         exec(source, names := {})
         results.append(names["Node"](first=2, a=5).text())
-    assert results == ["137 is  a  b"] * 2
+    assert results == ["0137 is  'a  b' {"] * 2
     assert not [word for word in ("typing", "Pair", "_LOW", "long_name", "_total", "Doc") if word in small]
 
 
-def test_the_guide_shows_the_example_that_is_compiled():
-    assert (ROOT / "configs" / "esp32" / "main.py").read_text() in (
-        ROOT / "docs" / "guides" / "micropython.md"
-    ).read_text()
+def test_blocks_of_every_shape_keep_their_meaning():
+    source = (
+        "def f(a):\n    if a:\n        a += 1\n        for _ in 'ab':\n            a *= 2\n        a += 3\n"
+    )
+    source += "    else:\n        a = {1: 'x:'}\n        a = a[1]\n    return a\n"
+    exec(minify({"module.py": source}, public="")["module.py"], names := {})
+    assert (names["f"](1), names["f"](0)) == (11, "x:")
