@@ -5,6 +5,9 @@ asyncio, and `chumicro-mqtt`, which does neither, would nearly double the size o
 
 Each `poll` does what the socket is ready for. Nothing is ever sent again: a connection that stalls is dropped,
 which sets off the will, and the site reports its whole state on the next one. Only a DNS lookup can block.
+
+MQTT 3.1.1 gives a broker no way to say which keepalives it takes. So after a refusal the link offers others in
+turn, and goes round for as long as all are refused.
 """
 
 import errno
@@ -12,17 +15,26 @@ import select
 import socket
 from typing import Any
 
+from .document import digest
 from .exact import varint
 from .site import NO_MEMORY, SiteMachine
 
-MAX_MESSAGE = 32768
+_MAX_MESSAGE = 32768  # bytes. Taking an update needs room for four copies, which is more than a board has
 _HEAD = 1200  # of a message that is too large; it holds the revision, after the longest names
-_MAX_UNSENT, _MAX_READS = 8, 64
+_MAX_UNSENT = 8  # packets. It bounds the heap, and is twice the most that one event queues
+_MAX_READS = 64  # in one poll, so that a flood of messages cannot hold up the readings
 _MIN_POLLS = 5  # before a time-out, since a slow main loop needs this many for a TLS handshake
-# Milliseconds. A monitor counts on the longest backoff to notice duplicate nodes.
-_FIRST_BACKOFF, _MAX_BACKOFF, _STEADY = 250, 10000, 10000
-_CONNECT_TIMEOUT, _ACK_TIMEOUT, _MAX_ACK_TIMEOUT = 15000, 5000, 80000
-_LOOKUP_RETRY, _LOOKUP_REFRESH = 30000, 600000
+# Milliseconds. The backoff and the wait for an acknowledgement are those of `broker.client`, which monitors
+# count on: two nodes that evict each other must both be back within the longest backoff.
+_FIRST_BACKOFF, _MAX_BACKOFF = 250, 10000
+_ACK_TIMEOUT, _MAX_ACK_TIMEOUT = 5000, 80000
+_CONNECT_TIMEOUT = 15000  # five times what a Pico W computes for a TLS handshake
+_LOOKUP_RETRY, _LOOKUP_REFRESH = 30000, 600000  # rare, since a lookup that fails can block for seconds
+# Keepalives in seconds. AWS IoT's range is 30 to 1,200, and 300 and 60 are common limits. 10 is the lowest
+# `max_keepalive` that Mosquitto allows.
+_FALLBACKS, _PORTABLE_KEEPALIVE = (1200, 300, 60, 30, 10), 30
+_IDLE_KEEPALIVE = 15  # the CPython node's, so that a short heartbeat does not ask for less
+_IDENTIFIER_REJECTED = 2  # how Mosquitto refuses a keepalive
 _CONNACK, _PUBLISH, _PUBACK, _SUBACK = 2, 3, 4, 9
 
 
@@ -48,7 +60,10 @@ class Link:
         self._socket: Any = None
         self._connecting: Any = None  # a poller, until TCP is up
         self._unsent: list[Any] = []
-        self._retry_at = self._lookup_at = self._failures = self._packet_id = self._keepalive = 0
+        self._retry_at = self._lookup_at = self._failures = self._packet_id = 0
+        self._wanted = self._keepalive = self._refusals = 0  # `_keepalive` is the one offered
+        self._hung_up = self._rechecked = False  # see `_on_connack`
+        self._awaiting_connack = False
         self._opened_at = self._sent_at = self._heard_at = self._silent_polls = self._unanswered = 0
         self._ack_timeout = _ACK_TIMEOUT
         self.problem = "not connected yet"
@@ -68,14 +83,17 @@ class Link:
             if self._socket:
                 self._serve(now)
         except (OSError, ValueError) as error:  # a certificate that fails is a ValueError
+            if self._awaiting_connack:  # some brokers refuse a keepalive by hanging up
+                self._refusals, self._hung_up = self._refusals + 1, True
             self.close(now, f"no connection to {self._host}: " + str(error).strip())
 
     def close(self, now: int, problem: str, planned: bool = False) -> None:
         """Drop the connection with no DISCONNECT, so that the broker sends the will."""
         if self._site.online:
             self._site.disconnected(now, planned)
-            if planned or now - self._opened_at > _STEADY:
+            if planned or now - self._opened_at > _MAX_BACKOFF:
                 self._failures = 0
+        self._awaiting_connack = False
         closing, self._socket, self._connecting = self._socket, None, None
         self._unsent.clear()
         self._next_packet()
@@ -111,11 +129,15 @@ class Link:
         self._connecting.register(self._socket, select.POLLOUT)
         self._opened_at = self._heard_at = now
         self._unanswered = self._silent_polls = 0
-        self._keepalive = self._wanted_keepalive()
+        wanted = self._wanted_keepalive()
+        if wanted != self._wanted:
+            self._wanted, self._refusals = wanted, 0
+        offers = [wanted] + [k for k in _FALLBACKS if k < wanted or wanted < k == _PORTABLE_KEEPALIVE]
+        self._keepalive = offers[self._refusals % len(offers)]
         flags = 0x0E  # a clean session, and a will at QoS 1
-        body = (
-            _field("sitebounds" + self._site.boot) + _field(self._prefix + "lost") + _field(self._site.will())
-        )
+        # The id outlasts a reboot, so the broker then closes the old connection and sends its will.
+        client = "sitebounds" + digest(self._options["id"], self._prefix.encode())[:12]
+        body = _field(client) + _field(self._prefix + "lost") + _field(self._site.will())
         for flag, key in ((0x80, "username"), (0x40, "password")):
             if self._options[key] is not None:
                 flags |= flag
@@ -123,8 +145,10 @@ class Link:
         self._request(0x10, _field("MQTT") + bytes([4, flags]) + self._keepalive.to_bytes(2, "big"), body)
 
     def _wanted_keepalive(self) -> int:
-        """Longer than any gap between heartbeats, so that no ping is ever due."""
-        return min(self._options["keepalive"] or max(self._site.heartbeat // 800 + 5, 15), 0xFFFF)
+        """The shorter of the plan's and the program's. With neither, 1.25 heartbeats, so no ping is ever due."""
+        plan, own = self._site.keepalive, self._options["keepalive"]
+        stated = min(plan or own or 0, own or plan)
+        return min(stated or max(self._site.heartbeat // 800 + 5, _IDLE_KEEPALIVE), 0xFFFF)
 
     def _request(self, first: int, head: bytes, rest: bytes = b"") -> None:
         """Queue a packet that the broker must answer."""
@@ -137,13 +161,14 @@ class Link:
             for event in self._connecting.poll(0):
                 if event[1] & (select.POLLERR | select.POLLHUP):
                     raise OSError("it is refused or unreachable")
-                self._connecting = None
+                self._connecting, self._awaiting_connack = None, True
                 if self._options["ssl"]:
                     self._socket = self._options["ssl"].wrap_socket(
                         self._socket, server_hostname=self._host, do_handshake_on_connect=False
                     )
         if not self._connecting:
-            if not self._unanswered and now - self._sent_at >= 1000 * self._keepalive:
+            idle = now - self._sent_at >= 1000 * min(self._keepalive, self._wanted)
+            if idle and site.online and not self._unsent:
                 self._request(0xC0, b"")  # PINGREQ
             self._write(now)
             for _ in range(_MAX_READS):
@@ -154,8 +179,10 @@ class Link:
         self._silent_polls += 1
         if not self._unanswered:
             self._heard_at, self._silent_polls = now, 0
-            if self._wanted_keepalive() > self._keepalive and site.updates[-1].commit:
-                self.close(now, "reconnecting with a longer keepalive", True)
+            # A reconnect sets off the will, so a shorter heartbeat alone is not worth one.
+            change = self._wanted_keepalive() - self._wanted
+            if (change > 0 or (change and site.keepalive)) and site.updates[-1].commit:
+                self.close(now, "reconnecting with another keepalive", True)
         elif len(self._unsent) > _MAX_UNSENT:
             raise OSError("it takes messages too slowly")
         elif self._silent_polls > _MIN_POLLS and now - self._heard_at > self._timeout():
@@ -172,9 +199,8 @@ class Link:
             sent = self._socket.write(packet)
             if not sent:
                 return
-            if (
-                self._unanswered == 1
-            ):  # the wait for an answer starts here, however long ago the last poll was
+            # The wait for an answer starts here, however long ago the last poll was.
+            if self._unanswered == 1:
                 self._heard_at = now
             self._sent_at = now
             if sent < len(packet):
@@ -215,7 +241,7 @@ class Link:
             self._size |= (byte[0] & 0x7F) << 7 * (len(self._header) - 1)
             if byte[0] < 0x80:
                 try:
-                    self._body = bytearray(self._size if self._size <= MAX_MESSAGE else _HEAD)
+                    self._body = bytearray(self._size if self._size <= _MAX_MESSAGE else _HEAD)
                 except MemoryError:
                     self._body = bytearray(min(self._size, _HEAD))
             elif len(self._header) > 3:
@@ -247,11 +273,7 @@ class Link:
             return
         self._unanswered = max(self._unanswered - 1, 0)
         if kind == _CONNACK and size == 2:
-            if body[1]:
-                hint = ". Check the username and password" if body[1] in (4, 5) else ""
-                raise OSError(f"it refused us with CONNACK {body[1]}{hint}")
-            filters = _field(self._prefix + "rules") + b"\0" + _field(self._prefix + "ask") + b"\0"
-            self._request(0x82, b"\0\1", filters)
+            self._on_connack(body[1])
         elif kind == _SUBACK and not self._site.online:
             if max(body[2:]) > 2:
                 raise OSError("it refused our subscriptions. Check the ACL")
@@ -259,3 +281,21 @@ class Link:
             self._site.connected(now)
         elif kind == _PUBACK and now - self._sent_at < _ACK_TIMEOUT // 2 and not self._unanswered:
             self._ack_timeout = _ACK_TIMEOUT
+
+    def _on_connack(self, code: int) -> None:
+        self._awaiting_connack = False
+        if code == _IDENTIFIER_REJECTED:
+            self._refusals += 1
+            raise OSError(f"it refused our client id, or a keepalive of {self._keepalive} s")
+        if code:
+            hint = ". Check the username and password" if code in (4, 5) else ""
+            raise OSError(f"it refused us with CONNACK {code}{hint}")
+        # A hang-up may have been an outage, and a needless fallback costs pings for as long as the link lasts.
+        # So now that the broker answers, start from the top once more.
+        self._rechecked = self._hung_up and not self._rechecked and self._keepalive != self._wanted
+        self._hung_up = False
+        if self._rechecked:
+            self._refusals = self._failures = 0
+            raise OSError("trying the first keepalive again")
+        filters = _field(self._prefix + "rules") + b"\0" + _field(self._prefix + "ask") + b"\0"
+        self._request(0x82, b"\0\1", filters)

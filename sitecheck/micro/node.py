@@ -19,10 +19,10 @@ class Node:
     Args:
         fleet, site: their names in the spec.
         host, port: the broker. An IP address needs no lookup, which is the only call that can block.
-        state: the file that keeps the rules across restarts.
+        state: the file that keeps the rules across restarts. The board's id is kept beside it, in `STATE.id`.
         username, password: for a secured broker.
         ssl: an `ssl.SSLContext`, for TLS.
-        keepalive: MQTT's keepalive in seconds. By default it follows the plan's heartbeat.
+        keepalive: MQTT's keepalive in seconds. The plan's is used if it is shorter.
     """
 
     def __init__(
@@ -48,6 +48,7 @@ class Node:
             lambda kind, payload, retain: self._link.publish(kind, payload, retain),
         )
         options = {"username": username, "password": password, "ssl": ssl, "keepalive": keepalive}
+        options["id"] = store.board_id(state)
         self._link: Link = Link(self._site, host, port, options)
         self._now, self._ticks = 0, time.ticks_ms()  # type: ignore[attr-defined]
         self._epoch = 1000 * _SECONDS_FROM_1970_TO_2000 if time.gmtime(0)[0] == 2000 else 0

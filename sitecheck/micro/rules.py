@@ -11,7 +11,7 @@ from .exact import ANYTHING, BITS, INF, ONE, Interval, above, below, coefficient
 from .part import Input, Part, overlap
 
 NO_HASH = "0"
-_NEWEST_FORMAT = 2
+_NEWEST_FORMAT = 3
 _ID_CHARACTERS = "0123456789abcdefghijklmnopqrstuvwxyz"
 _MESSAGE_KEYS = ("topic", "path", "availability", "timestamp", "where", "require", "values")
 
@@ -38,6 +38,10 @@ class RuleMessage:
         self.message, found = message, fields(message)
         if not 1 <= int(found["format"].decode()) <= _NEWEST_FORMAT:
             raise ValueError("its format is newer than this board reads. Copy a new bundle to it")
+        if int(found["format"].decode()) >= 3:
+            from .keys import check_keys
+
+            check_keys(found)
         self.owner = string(found["fleet"]), string(found["site"])
         self.revision = read_revision(b'"revision"' + found["revision"])
         self.commit = {"prepare": False, "commit": True}[string(found["step"])]
@@ -46,6 +50,9 @@ class RuleMessage:
         self.heartbeat = number(found["heartbeat"])
         if not ONE // 10 <= self.heartbeat <= 86400 * ONE:
             raise ValueError("its heartbeat is out of range")
+        self.keepalive = int(found.get("keepalive", b"0").decode())
+        if "keepalive" in found and not 0 < self.keepalive <= 0xFFFF:
+            raise ValueError("its keepalive is out of range")
         self.retires = self.commit and found["plan"] == b"null"
         self.digest = NO_HASH if self.retires else digest(found["plan"])
         fields(found["entry"])

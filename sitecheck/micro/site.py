@@ -20,8 +20,11 @@ from .rules import NO_HASH, RuleMessage, milliseconds, read_revision
 NO_MEMORY = "it is too large for this board's memory. Give the site fewer sensors or constraints"
 _NEVER = 1 << 62
 # Milliseconds, as in `sitecheck.protocol.node`
-_FIRST_HEARTBEAT = _ROLL_CALL_JITTER = 100
-_BURST, _AFTER_BURST, _ROLL_CALL_PAUSE, _SETTLE = 20, 1000, 500, 12000
+_FIRST_HEARTBEAT = 100  # after a connect, since a monitor believes a site from its second report
+_ROLL_CALL_JITTER = 100  # spreads a fleet's answers
+_ROLL_CALL_PAUSE = 500  # between answers, however many monitors call
+_BURST, _AFTER_BURST = 20, 1000  # reports this close are a burst, and a heartbeat follows it this soon
+_SETTLE = 12000  # just over the longest backoff: a duplicate node would have evicted us by then
 _ROLL_CALL, _ROLL_CALL_WITH_STATE, _ASK = 0x80, 0x81, 0x82
 
 
@@ -72,6 +75,11 @@ class SiteMachine:
     def heartbeat(self) -> int:
         """The mean milliseconds between a quiet site's messages."""
         return self._heartbeat() * 1000 >> BITS
+
+    @property
+    def keepalive(self) -> int:
+        """The seconds between a quiet site's pings, or 0 if the plan does not say."""
+        return self.updates[-1].keepalive if self.updates else 0
 
     def reset(self) -> None:
         """Forget all readings, after an exception that may have left them half taken."""
@@ -189,7 +197,7 @@ class SiteMachine:
             same_mode = (update.compact, update.confirm) == (self._checker.compact, self._checker.confirm)
             if not same_mode or [u.digest for u in new] != [u.digest for u in old]:
                 kept = self._checker.keep()
-                self._enforce(new, kept, len(message) + 512)
+                self._enforce(new, kept, len(message) + 512)  # the next one may be a little longer
             self._save(messages, damaged)
         except MemoryError:
             reason = NO_MEMORY
@@ -291,6 +299,8 @@ class SiteMachine:
         if self._new_phase:  # a rollout reaches all sites at once
             self._new_phase = False
             return heartbeat - self.jitter(heartbeat * 4 // 5)
+        if self.keepalive:  # just before a ping is due, so that it replaces the ping
+            return heartbeat - self.jitter(min(1000 * self.keepalive, heartbeat) // 10)
         return heartbeat * 11 // 10 - self.jitter(heartbeat // 5)
 
     def _describe(self) -> str:

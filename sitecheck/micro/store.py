@@ -9,6 +9,8 @@ import os
 
 from .document import digest
 
+_ID_SIZE = 18  # a format number, a space and 16 hex digits
+
 
 def _header(messages: list[bytes], damaged: bool) -> bytes:
     """Older rules may be missing from a file that replaced a damaged one, so it says `partial`."""
@@ -38,6 +40,33 @@ def load(path: str) -> tuple[list[bytes], bool]:
         return stored
     except (OSError, MemoryError):
         return [], True
+
+
+def board_id(path: str) -> bytes:
+    """Bytes that outlast a reboot and differ between boards.
+
+    The chip's id tells apart boards whose files were copied. Random digits, kept beside the rules, tell apart
+    those whose chips have no id, or the same one.
+    """
+    try:
+        from machine import unique_id  # type: ignore[import-not-found]
+
+        chip: bytes = unique_id()
+    except ImportError:
+        chip = b""
+    try:
+        with open(path + ".id", "rb") as file:
+            kept = file.read(_ID_SIZE)
+    except OSError:
+        kept = b""
+    if len(kept) < _ID_SIZE:  # none yet, or a power cut left it short
+        kept = b"1 " + digest(os.urandom(8)).encode()
+        try:
+            with open(path + ".id", "wb") as new:
+                new.write(kept)
+        except OSError:
+            return chip or kept  # the flash is full or read-only
+    return chip + kept
 
 
 def _read(path: str) -> tuple[list[bytes], bool] | None:

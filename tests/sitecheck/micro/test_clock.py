@@ -1,41 +1,12 @@
 """The whole node under MicroPython, on a clock that the test drives: wrapping, time-outs and writes to flash."""
 
-import json
 import socket
 
 import pytest
 
 from broker.server.embedded import free_port
-from sitecheck.micro import store
 from tests.broker.link import PINGREQ, Link
-from tests.conformance.script import plan_with, rule_update
-from tests.sitecheck.micro.boards import PROGRAMS, environment
-from tests.support import wait_for
-
-METER = {"min": 0, "max": 100}
-
-
-class ClockedNode:
-    """A node that has a stored plan: x <= 10, stale after 30 s, with a heartbeat of a minute."""
-
-    def __init__(self, start, board, path, port, first_tick=0):
-        plan = plan_with({"x": METER}, {"own": "x <= 10"}, stale_after="30s", heartbeat="1m")
-        store.save(str(path), [rule_update(plan, 1)], False)
-        words = "micropython", PROGRAMS / "clocked.py", port, path, first_tick
-        self.program, self.lines = start(*words, env=environment(board)), 0
-
-    def update(self, passed=0, times=1, **readings):
-        self.lines += times
-        print(
-            "\n".join([json.dumps([passed, readings])] * times), file=self.program.process.stdin, flush=True
-        )
-        wait_for(
-            lambda: len(self.program.lines) >= self.lines, lambda: self.program.lines[-9:] + self.program.log
-        )
-        return json.loads(self.program.lines[-1])
-
-    def connect(self, passed=100):
-        wait_for(lambda: self.update(passed)["connected"], "no connection")
+from tests.sitecheck.micro.boards import ClockedNode
 
 
 @pytest.fixture

@@ -5,9 +5,12 @@ import ssl
 
 import pytest
 
-from tests.broker.link import Link
+from broker.server.embedded import free_port
+from sitecheck.micro import store
+from tests.broker.link import PINGREQ, Link
+from tests.conformance.script import plan_with, rule_update
 from tests.sitecheck.micro.boards import PROGRAMS, environment
-from tests.support import plan_file, run, wait_for
+from tests.support import ROOT, plan_file, run, wait_for
 
 
 @pytest.fixture
@@ -82,6 +85,50 @@ def test_a_longer_heartbeat_brings_one_reconnect_with_a_longer_keepalive(mosquit
         mosquitto_fleet.publish(plan(mosquitto_fleet.folder))
         wait_for(lambda: link.connects() == [(4, 17), (4, 4505)], link.connects)
         node.expect("connected", True)
+
+
+def test_a_plans_keepalive_gives_away_a_dead_board_long_before_its_heartbeat(mosquitto_fleet, boot):
+    fleet = mosquitto_fleet
+    with Link(fleet.port) as link:
+        node = boot(link.listener.getsockname()[1])
+        node.feed(x0=1)
+        node.expect("connected", True)
+        fleet.publish(plan(fleet.folder, keepalive="1s"))
+        watch = fleet.watch()
+        wait_for(lambda: len(link.of_type(PINGREQ)) >= 2, link.connects)
+        assert link.connects() == [(4, 17), (4, 1)]
+        watch.expect("verdict", "ok")
+        node.feed(hang=1)
+        watch.expect("verdict", "unknown")
+
+
+def test_after_a_power_cut_the_broker_ends_the_old_run_and_the_new_one_is_believed(fleet, boot):
+    with Link(fleet.port) as link:
+        node = boot(link.listener.getsockname()[1])
+        node.feed(x0=1)
+        fleet.publish(plan(fleet.folder))
+        watch = fleet.watch()
+        watch.expect("verdict", "ok")
+        link.idle_limit = 0  # so that the broker does not see the connection close
+        node.kill()
+        boot(fleet.port).feed(x0=90)
+        watch.expect("verdict", "violated")
+
+
+def test_publish_says_what_a_board_cannot_honour(mosquitto_fleet, boot):
+    fleet = mosquitto_fleet
+    boot(fleet.port).expect("connected", True)
+    done = fleet.publish(plan(fleet.folder, record="1d"), "--wait", 1, code=3)
+    assert "a board cannot honour `record`" in done.stderr
+
+
+@pytest.mark.parametrize(("name", "longest_watchdog"), [("esp32", 2**31), ("pico", 8388)])
+def test_an_example_runs_on_stand_ins_for_its_hardware(board, tmp_path, name, longest_watchdog):
+    rules = rule_update(plan_with({"dma_09": {"min": 0, "max": 100}}, {"own": "dma_09 <= 90"}), 1)
+    store.save(str(tmp_path / "sitecheck.state"), [rules], False)
+    words = PROGRAMS / "example.py", ROOT / "configs" / name / "main.py", free_port(), longest_watchdog
+    done = run("micropython", *words, cwd=tmp_path, env=environment(board))
+    assert json.loads(done.stdout.splitlines()[-1]) == {"alarm": True, "joins": 1}
 
 
 class TestSecuredMosquitto:

@@ -2,6 +2,7 @@
 
 import json
 import random
+from itertools import pairwise
 
 import pytest
 
@@ -49,8 +50,69 @@ def test_a_plan_that_a_board_cannot_honour_is_refused_and_the_old_rules_stay(sit
 
 
 def test_a_newer_format_is_refused(site, plan):
-    site.offer(rule_update(plan, 2).replace(b'"format":2', b'"format":3'))
+    site.offer(rule_update(plan, 2).replace(b'"format":2', b'"format":4'))
     assert_refused(site, "newer than this board reads")
+
+
+def with_key(message, path, value, format=3):
+    """The message with one more key, at a path such as `plan.rules.0.whole`."""
+    place = document = json.loads(message) | {"format": format}
+    *steps, key = (int(step) if step.isdigit() else step for step in path.split("."))
+    for step in steps:
+        place = place[step]
+    place[key] = value
+    return json.dumps(document).encode()
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "words"),
+    [
+        ("record", 86400, "`record`"),
+        ("later", 1, "`later`"),
+        ("keepalive", 0, "keepalive is out of range"),
+        ("plan.schedules", [], "`schedules`"),
+        ("plan.sensors.x.formula", "2 * y", "`formula`. Remove it from sensor x"),
+        ("plan.sensors.x.when_offline", 0, "`when_offline`"),
+        ("plan.sensors.x.topic", "t", "Remove `topic` from sensor x"),
+        ("plan.rules.0.periods", [], "`periods`"),
+        ("plan.rules.0.band", {"ahead": 1, "behind": 1, "later": 1}, "`later`"),
+        ("plan.windows.block_avg(x, 60s).0", "block_forecast", "only block_avg and increase"),
+        ("plan.windows.block_avg(x, 60s).0", "block_increase", "only block_avg and increase"),
+        ("plan.windows.block_avg(x, 60s).2", ["1d", "Europe/Brussels"], "no time zones"),
+    ],
+)
+def test_format_3_is_refused_if_it_has_anything_that_a_board_cannot_honour(site, path, value, words):
+    message = rule_update(plan_with({"x": METER}, {"own": 'block_avg(x, "1m") <= 9'}), 2)
+    site.offer(with_key(message, path, value))
+    assert_refused(site, words)
+
+
+def test_a_keepalive_is_taken_and_outlasts_a_restart(site):
+    sensors = {"x": METER | {"unit": "kW", "column": "X"}, "n": {"min": 0, "rollover": 99}}
+    limits = {"own": "x <= 9", "use": 'increase(n, "1m") <= 9'}
+    top = {"heartbeat": "1h", "keepalive": "1m", "stale_after": "1m", "when_unknown": "range"}
+    site.offer(rule_update(plan_with(sensors, limits, **top), 2))
+    assert site.machine.keepalive == Connected(site.saves[-1]).machine.keepalive == 60
+
+
+def test_with_a_keepalive_a_heartbeat_comes_just_before_a_ping_would(site):
+    site.offer(
+        rule_update(
+            plan_with({"x": METER}, {"own": "x <= 99"}, heartbeat="10s", keepalive="2s", stale_after="1h"), 2
+        )
+    )
+    sent = {}
+    for now in range(0, 100_000, 50):
+        site.machine.read({}, now)
+        sent.setdefault(site.report.seq, now)
+    gaps = [later - earlier for earlier, later in pairwise(sent.values())][2:]
+    assert len(gaps) > 5 and 9800 <= min(gaps) < max(gaps) <= 10_000
+
+
+@pytest.mark.parametrize(("format", "damaged"), [(2, False), (3, True)])
+def test_stored_rules_with_an_unknown_key_open_only_if_it_is_optional(plan, format, damaged):
+    stored = with_key(rule_update(plan, 1), "plan.later", 1, format)
+    assert Connected(([stored], False)).machine.damaged == damaged
 
 
 def test_a_plan_that_leaves_no_room_in_the_heap_is_refused(site, monkeypatch):

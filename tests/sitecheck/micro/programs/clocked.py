@@ -1,6 +1,7 @@
 """A node on a clock that the input drives, and that wraps at 2**30 as a board's does.
 
-Each line is [milliseconds to pass, readings]. The arguments are the port, the state file and the first tick.
+Each line is [milliseconds to pass, readings]. The arguments are the port, the state file, the first tick
+and the keepalive, or 0.
 """
 
 import builtins
@@ -36,7 +37,9 @@ def counting_open(path, mode):
 
 clock, writes = Clock(), []
 sitecheck_micro.node.time, sitecheck_micro.store.open = clock, counting_open
-node = sitecheck_micro.Node("trial", "a", "127.0.0.1", int(sys.argv[1]), state=sys.argv[2])
+node = sitecheck_micro.Node(
+    "trial", "a", "127.0.0.1", int(sys.argv[1]), state=sys.argv[2], keepalive=int(sys.argv[4]) or None
+)
 for line in sys.stdin:
     passed, readings = json.loads(line)
     clock.ticks += passed
