@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from planner.plan.assemble import SiteRules
+from planner.plan.model import Plan
 from planner.spec.model import Constraint, Spec
 from planner.spec.windows import judged_by
 from sitecheck.core.rules import NO_SCHEDULES, Rule, SitePlan
@@ -24,10 +25,15 @@ class Case(NamedTuple):
 
     def spec(self, spec: Spec) -> Spec:
         """The spec in this case, with no schedule."""
-        if not spec.schedules:
-            return spec
-        plain = {name: self._constraint(name, each) for name, each in spec.constraints.items()}
-        return replace(spec, constraints=plain, schedules={})
+        return (
+            replace(spec, constraints=self.constraints_of(spec.constraints), schedules={})
+            if spec.schedules
+            else spec
+        )
+
+    def constraints_of(self, constraints: Mapping[str, Constraint]) -> dict[str, Constraint]:
+        """All of the constraints in this case, with no schedule."""
+        return {name: self._constraint(name, each) for name, each in constraints.items()}
 
     def sites(self, sites: Mapping[str, SitePlan]) -> dict[str, SitePlan]:
         """The sites' plans in this case, with no schedule."""
@@ -52,7 +58,7 @@ class Case(NamedTuple):
         return rule._replace(low=min(lows), high=max(highs), schedule="", periods=())
 
 
-def cases_of(spec: Spec) -> list[Case]:
+def cases_of(spec: Spec | Plan) -> list[Case]:
     """The cases that give every constraint its rules for every period. A spec with no schedule has one."""
     groups: dict[object, list[str]] = {}
     for name, each in spec.constraints.items():
