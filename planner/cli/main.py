@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from planner.cli import bundling, fleet, learning, planning, replaying, securing, tables, watching
+from planner.cli import bundling, collecting, fleet, learning, planning, replaying, securing, tables, watching
 from sitecheck.cli.program import run_program
 
 SECTIONS = {
@@ -50,7 +50,7 @@ def _add_commands() -> None:
     """Register every module's commands. One that SECTIONS does not name comes last."""
     commands = {
         command.name or command.callback.__name__: command
-        for module in (bundling, fleet, learning, planning, replaying, securing, tables, watching)
+        for module in (bundling, collecting, fleet, learning, planning, replaying, securing, tables, watching)
         for command in module.app.registered_commands
         if command.callback is not None
     }

@@ -36,6 +36,7 @@ def run(config: Config, on_status: Callable[[Status], None]) -> bool:
         sensor_access=sensor_access,
         timestamps=values["timestamps"],
         polled={poll.sensor for poll in config.polls},
+        record_bytes=values["record_limit"],
     )
 
     def stop(number: int, frame: object) -> None:

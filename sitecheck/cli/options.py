@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from broker.client.access import FLAG_HELP
+from broker.common.files import MIB
 from sitecheck.core.documents import quote
 from sitecheck.core.durations import seconds
 from sitecheck.sources.stream import FORMATS
@@ -66,6 +67,12 @@ def duration(minimum: float, maximum: float = 86400) -> Reader:
     return read
 
 
+def _mebibytes(value: object) -> int:
+    if not 1 <= (size := number(value)) <= 16384:  # the node keeps a list of files of a quarter of a MiB
+        raise ValueError("give a number of MiB from 1 to 16384")
+    return int(size * MIB)
+
+
 def _choice(*words: str) -> Reader:
     def read(value: object) -> object:
         if value not in words:
@@ -113,6 +120,13 @@ GROUPS = {
         Option("fleet", "NAME", text, "the fleet's name, which is `name` in the spec"),
         Option("site", "NAME", text, "this site's name in the spec"),
         Option("state_dir", "DIR", path, "the folder where the node keeps its rules"),
+        Option(
+            name="record_limit",
+            metavar="MIB",
+            read=_mebibytes,
+            help="the most that readings may take there, if the plan has `record` (default 256)",
+            default=256 * MIB,
+        ),
     ),
     "The fleet's broker": (
         *_access("", FLAG_HELP),

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from broker.client.access import Access
 from broker.client.connection import Connection
@@ -16,6 +17,7 @@ from broker.common.clock import monotonic
 from broker.common.error_counter import ErrorCounter
 from broker.common.errors import MessageError
 from broker.common.events import Event, Publish, Received
+from broker.common.files import MIB
 from broker.common.topics import check_name
 from sitecheck.core.documents import quote
 from sitecheck.core.status import Status
@@ -25,6 +27,9 @@ from sitecheck.runtime.statedir import StateDir
 from sitecheck.sources.arrivals import Arrival, Batch
 from sitecheck.sources.intake import Intake
 from sitecheck.sources.subscriber import Subscriber
+
+if TYPE_CHECKING:
+    from sitecheck.record.recorder import Recorder
 
 KEEPALIVE = 15  # seconds. A dead link that carries readings must be noticed soon
 _MAX_QUEUED = 200  # sets of readings; a faster source waits
@@ -58,6 +63,7 @@ class Agent:
         sensor_access: the broker that has the sensors' topics, if that is not the fleet's.
         timestamps: which timestamps are compared with the wall clock: `retained`, `all` or `none`.
         polled: the sensors that are read from a file.
+        record_bytes: the most that recorded readings may take on the disk.
     """
 
     def __init__(
@@ -72,6 +78,7 @@ class Agent:
         sensor_access: Access | None = None,
         timestamps: str = "retained",
         polled: Collection[str] = (),
+        record_bytes: int = 256 * MIB,
     ) -> None:
         self._disk = StateDir(state_dir, check_name("fleet", fleet), check_name("site", site))
         try:
@@ -97,6 +104,8 @@ class Agent:
             identity=identity,
         )
         self._intake = Intake(timestamps, polled, _clock_is_set, self.bad_lines)
+        self._record_folder, self._record_bytes = state_dir / "readings", record_bytes
+        self._recorder: Recorder | None = None  # once some plan has had `record`
         self._subscriber: Subscriber | None = None
         if sensor_access is not None:
             self._subscriber = Subscriber(sensor_access, keepalive or KEEPALIVE, self.deliver)
@@ -135,10 +144,11 @@ class Agent:
                 for _ in range(_MAX_QUEUED // _MAX_IN_A_TURN):
                     self._check_queued()
             finally:
-                self._connection.send(
-                    self.node.will()
-                )  # a clean disconnect sends none, so our `ok` would stand
+                # A clean disconnect sends no will, so our `ok` would stand.
+                self._connection.send(self.node.will())
                 self._flush()
+                if self._recorder is not None:
+                    self._recorder.close()
         self.bad_lines.summarise()
         self._refused.summarise()
 
@@ -150,6 +160,8 @@ class Agent:
         wait = deadline - monotonic() if self._arrivals.empty() else 0
         events, arrived = self._connection.poll(wait), _time()
         for event in events:
+            if self._recorder is not None and self._recorder.handle(event):
+                continue
             self._handle(event)
             if self._subscriber is None:
                 self._check(self._intake.take(event, arrived))
@@ -158,6 +170,8 @@ class Agent:
         self.node.bad_lines = self.bad_lines.count
         self._perform(self.node.read({}, _time()))
         self._save_outbox()
+        if self._recorder is not None and (piece := self._recorder.outgoing()):
+            self._connection.send(piece)
 
     def _check_queued(self) -> None:
         for _ in range(min(self._arrivals.qsize(), _MAX_IN_A_TURN)):
@@ -166,15 +180,39 @@ class Agent:
     def _check(self, batches: list[Batch]) -> None:
         for readings, made in batches:
             time = _time()
+            if self._recorder is not None:
+                self._recorder.add(readings, made)
             self._perform(self.node.read(readings, time, max(time.now - made, 0)))
 
     def _follow(self, installed: InstalledRules) -> None:
         """Point the sources at what these plans read, before the first report under them."""
+        topics = [
+            *self.node.subscriptions,
+            *self._record(installed.newest.record if installed.newest else None),
+        ]
         self._check(self._intake.follow(installed.plans))
         if self._subscriber is None:
-            self._connection.listen_to([*self.node.subscriptions, *self._intake.topics])
+            topics += self._intake.topics
         else:
             self._subscriber.listen_to(self._intake.topics)
+        self._connection.listen_to(topics)
+
+    def _record(self, seconds: float | None) -> list[str]:
+        """Keep readings for this long, or stop keeping them. Returns the topics that this needs."""
+        if self._recorder is not None:
+            self._recorder.keep_for(seconds)
+        elif seconds:
+            from sitecheck.record.recorder import Recorder  # a node that keeps none does not pay for the code
+
+            self._recorder = Recorder(
+                self._record_folder,
+                self.node.topics,
+                self.node.site,
+                keep=seconds,
+                max_bytes=self._record_bytes,
+                wake=self._connection.wake,
+            )
+        return [self.node.topics.site(self.node.site, "fetch")] if seconds else []
 
     def _tune_connection(self, *, brought_readings: bool) -> None:
         """Suit the connection to the plan in force. A change makes it reconnect once.

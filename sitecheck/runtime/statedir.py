@@ -3,14 +3,13 @@
 import logging
 import os
 import socket
-import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from broker.common.errors import InputError
-from broker.common.files import MIB, write_atomic
+from broker.common.files import MIB, locked, write_atomic
 from sitecheck.core.documents import NewerFormatError, ShapeError, dump, expect, field, parse, quote
 from sitecheck.core.parts import digest
 from sitecheck.protocol.messages import RuleUpdate
@@ -31,16 +30,15 @@ class StateDir:
         self._path, self._owner = path, [fleet, site]
         self._rules, self._outbox = path / "rules.json", path / "outbox.json"
         self._failing: set[Path] = set()
-        self._lock: int | None = None
+        self._lock = ExitStack()
         self.failure = ""  # why the last write that failed did so
         try:
             path.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
+            self._lock.enter_context(locked(path))
             for draft in path.glob(".*.json.*.tmp"):  # left by a power cut
                 with suppress(OSError):
                     draft.unlink()
         except BlockingIOError:
-            self.close()
             raise InputError(
                 f"{path}: another node is using it. Stop that one, or give another --state-dir."
             ) from None
@@ -49,9 +47,7 @@ class StateDir:
 
     def close(self) -> None:
         """Release the lock."""
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        self._lock.close()
 
     def identity(self) -> str:
         """12 hex digits that are the same for every run from this directory, and differ for a copy of it.
@@ -101,13 +97,6 @@ class StateDir:
     def save_backlog(self, backlog: Backlog) -> bool:
         """Store the outbox. Returns whether it is on the disk."""
         return self._save(self._outbox, backlog.to_json(), 1, "Past violations are kept in memory only.")
-
-    def _take_lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            self._lock = os.open(self._path, os.O_RDONLY)
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def _load(
         self, path: Path, read: Callable[[dict[str, Any]], T], *, absent: T, damaged: T, outcome: str

@@ -1,0 +1,1 @@
+"""`sitebounds collect`: from the readings that nodes have kept to a folder of CSV files."""
