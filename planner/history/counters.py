@@ -12,11 +12,11 @@ from planner.history.load import History
 _CUMULATIVE_UNIT = re.compile(r"[kmg]?(wh|vah|varh|j)|m\^?[3³]|l|gal|ft\^?[3³]", re.IGNORECASE)
 _GAUGE_UNIT = re.compile(r"[°º%].*|[kM]?[WVA]")
 _COUNTER_WORD = re.compile(r"(?<![a-z])meter|total|count|cumul|z(ae|ä|a)hler", re.IGNORECASE)
-_MIN_RISES = 12
-_MIN_RISES_IF_CUMULATIVE = 5  # if the unit or the name says energy or volume
-_RESET = 0.25  # a fall to less than this share of the last reading
-_MAX_RESETS = 0.15  # for each rise
-_MAX_GLITCHES = 0.01  # other falls, for each rise
+_MIN_RISES = 12  # a random walk rises so many times running once in 4,096 tries
+_MIN_RISES_IF_CUMULATIVE = 5  # once in 32 will do if the unit or the name says energy or volume
+_RESET = 0.25  # a fall to less than this share of the last reading, which a load's noise seldom makes
+_MAX_RESETS = 0.15  # for each rise: a daily total passes if it rises 7 times a day
+_MAX_GLITCHES = 0.01  # other falls, for each rise: a level falls about as often as it rises
 
 
 def find_counters(history: History, sensors: Iterable[str]) -> list[str]:

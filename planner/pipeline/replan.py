@@ -23,8 +23,10 @@ from sitecheck.core.documents import dump, quote
 from sitecheck.core.parts import parts_of
 from sitecheck.core.rules import Rule, SitePlan
 
-MIN_ROOM_SHARE = 0.5  # a replanned site must get this share of the room that a fresh plan would give it
-_MAX_ROUNDS = 6
+# A replanned site must get this share of the room that a fresh plan would give it. Near 1, any change would
+# reach every site; near 0, a new site would get only scraps.
+MIN_ROOM_SHARE = 0.5
+_MAX_ROUNDS = 6  # each is a solve, and frees one more level of a hierarchy; after that the fresh plan stands
 Parts = dict[str, dict[str, dict[str, float]]]  # site, constraint, terms
 
 

@@ -16,8 +16,7 @@ from planner.plan.repair import repair
 from planner.solve.conflict import ConflictError, naming_conflicts
 from planner.solve.objectives import fair_split, flex_split
 from planner.solve.overlap import overlapping
-from planner.solve.reach import reach
-from planner.solve.stand_ins import with_seen_ranges, with_window_ranges
+from planner.solve.reach import reach, with_seen_ranges, with_window_ranges
 from planner.solve.system import Floats, Split, System
 from planner.solve.tolerance import Tolerance
 from planner.spec.model import Spec

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from decimal import Context, Decimal
 from fractions import Fraction
@@ -14,16 +14,24 @@ from pydantic_core import to_json  # four times as fast as json.dumps, and it ro
 from broker.common.errors import ProofError
 from broker.common.files import replacing
 from broker.common.topics import name_fault
-from planner.plan.keys import check_plan_keys
 from planner.plan.model import FittedSpan, Plan
 from planner.plan.proof import verify
 from planner.spec.model import Constraint, ScheduledValue
+from sitecheck.core.band import Band
 from sitecheck.core.calendar import Schedule
 from sitecheck.core.documents import ShapeError, expect, field, number, quote
 from sitecheck.core.planfile import damaged, read_plan_document, site_in
-from sitecheck.core.rules import read_terms
+from sitecheck.core.rules import SitePlan, read_terms
+from sitecheck.core.settings import SensorSettings
 from sitecheck.protocol.messages import HEARTBEAT, read_heartbeat, read_keepalive, read_record, read_wire
 
+_PLAN_KEYS = (
+    *("format", "name", "constraints", "sites", "schedules", "timezone", "objective", "reserve_share"),
+    *("confirm", "heartbeat", "held", "wire", "fitted_on", "keepalive", "record"),
+)
+_CONSTRAINT_KEYS = ("text", "min", "max", "reserve", "terms", "schedule", "periods")
+_RULE_KEYS = ("constraint", "terms", "min", "max", "band", "whole", "schedule", "periods")
+# It has room for any number that a spec can yield, and stays under Python's 4,300 digits for an integer.
 _LIMIT = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,2000})?|-?[0-9]{1,1500}/[1-9][0-9]{0,1500}")
 
 
@@ -42,7 +50,7 @@ def load_plan(path: str | Path) -> Plan:
     document = read_plan_document(path)
     try:
         plan = _plan(document, path)
-        check_plan_keys(document)
+        _check_keys(document)
         if document["format"] < plan.format:  # an older node would read it, and ignore the newer keys
             raise ShapeError(f"it says format {document['format']}, but has keys of format {plan.format}")
     except ShapeError as error:
@@ -207,3 +215,29 @@ def _constraint(label: str, document: dict[str, Any]) -> tuple[Constraint, tuple
         periods = tuple((read_limit(each, "min"), read_limit(each, "max")) for each in entries)
         constraint = replace(constraint, schedule=schedule, periods=periods)
     return constraint, (reserve[0], reserve[1])
+
+
+def _check_keys(document: dict[str, Any]) -> None:
+    """Refuse a key that no reader uses, since an edit to it would silently do nothing."""
+    sites = document["sites"].values()
+    rules = [rule for site in sites for rule in site["rules"]]
+    _refuse_unknown("the plan", [document], _PLAN_KEYS)
+    _refuse_unknown("a constraint", document["constraints"].values(), _CONSTRAINT_KEYS)
+    _refuse_unknown("a site", sites, SitePlan._fields)
+    _refuse_unknown(
+        "a sensor",
+        (keys for site in sites for keys in site.get("sensors", {}).values()),
+        SensorSettings._fields,
+    )
+    _refuse_unknown("a rule", rules, _RULE_KEYS)
+    _refuse_unknown("a schedule", document.get("schedules", {}).values(), (*Schedule._fields, "values"))
+    _refuse_unknown(
+        "a schedule", (each for site in sites for each in site.get("schedules", ())), Schedule._fields
+    )
+    _refuse_unknown("a band", (rule["band"] or {} for rule in rules if "band" in rule), Band._fields)
+
+
+def _refuse_unknown(kind: str, entries: Iterable[dict[str, Any]], known: Collection[str]) -> None:
+    if unknown := set().union(*entries).difference(known):
+        listed = ", ".join(sorted(known))
+        raise ShapeError(f"{kind} has the unknown key {quote(min(unknown))}; its keys are {listed}")

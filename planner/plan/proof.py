@@ -20,7 +20,7 @@ from sitecheck.core.documents import quote
 from sitecheck.core.exact import ONE, float_above
 from sitecheck.core.rules import Rule, SitePlan
 
-_MAX_SHOWN = 10
+_MAX_SHOWN = 10  # faults, to fit on a screen
 
 
 def exact_sum(values: Iterable[float]) -> Fraction:

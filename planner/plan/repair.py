@@ -9,8 +9,8 @@ from planner.plan.proof import exact_sum
 from planner.solve.system import Floats, Split, System, extremes
 from sitecheck.core.exact import ONE, float_below
 
-_DIGITS = 7
-_NOISE = 1e-10
+_DIGITS = 7  # more than a person writes, and few enough that a bound is seldom this near one by chance
+_NOISE = 1e-10  # relative: far above a float's rounding, and below the solver's tolerance of 1e-9
 
 
 def round_down(value: Fraction) -> float:
@@ -36,6 +36,7 @@ def _repair_side(
         at_span = np.isfinite(bounds) & (np.abs(bounds - span) <= _NOISE * np.abs(bounds))
         bounds = _tidy(np.where(at_span, span, bounds))
         # A node allows for rounding in `0.1 * x`, and must still accept x at the end of its range.
+        # Multiples of 1/1024 count as exact; 2**-48 covers 16 units in the last place.
         inexact = np.add.reduceat(system.parts.data * 1024 % 1, system.parts.indptr[:-1]) > 0
         bounds = np.where(at_span & (inexact | (bounds < span)), span + np.abs(span) * 2**-48, bounds)
         room = np.where(np.isfinite(floor), np.maximum(bounds - floor, 0), np.abs(bounds) + 1)
@@ -65,6 +66,7 @@ def _fit_within(bounds: Floats, room: Floats, limit: Fraction) -> None:
     if excess <= 0:
         return
     roomiest = int(room.argmax())
+    # One part absorbs mere rounding, so that the others keep their round numbers.
     if excess > 1e-9 * room[roomiest] > 0:
         bounds -= float(excess) * room / room.sum()
         excess = exact_sum(bounds.tolist()) - limit

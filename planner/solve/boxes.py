@@ -9,8 +9,8 @@ from planner.solve.lp import LinearProgram, Solution
 from planner.solve.rows import Rows
 from planner.solve.system import Flags, Floats, Matrix, blocks, by_sign
 
-CORE = 0.25  # the fraction of each width in which a site may move its sensors independently
-_MIN_DUAL = 1e-9  # a smaller dual value is taken for zero
+CORE = 0.25  # of each width, in which a site's sensors move independently. At 0 only in step; 1 is LP (7)
+_MIN_DUAL = 1e-9  # the solver's tolerance: a smaller dual value is taken for zero
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,11 @@ from planner.solve.rows import Rows
 from planner.solve.system import Matrix, System, extremes
 from sitecheck.core.rules import format_bounds
 
+# Looking for a smaller conflict takes an LP for each trial. These keep the error to a few seconds.
 _MAX_TRIALS = 1500
 _MAX_WORK = 2_000_000  # trials times matrix entries
-_MAX_SHOWN = 20
+_MAX_PRUNED = 200  # members, each of which takes an LP to test
+_MAX_SHOWN = 20  # lines: a screen
 
 
 class ConflictError(InputError):
@@ -62,7 +64,7 @@ def _smallest_conflict(rows: Rows) -> tuple[list[str], list[int]]:
         if (proof := _conflict(rows, everything)) is None:
             return [], []
         found = sorted(set(rows.constraint[np.abs(proof.duals) > 0].tolist()))
-        for member in found[:200]:
+        for member in found[:_MAX_PRUNED]:
             if _conflict(rows, rest := [other for other in found if other != member]):
                 found = rest
         smaller = chain.from_iterable(combinations(everything, size) for size in range(2, len(found)))

@@ -9,8 +9,8 @@ from planner.solve.boxes import BoxProgram
 from planner.solve.lp import LinearProgram, SolverError
 from planner.solve.system import Floats, Ints, Matrix, blocks
 
-MAX_EXACT = 300  # widths. A larger program settles the lowest level and centres the rest
-_MIN_DUAL = 1e-7  # a width with a larger dual value can rise no further
+MAX_EXACT = 300  # widths, each of which can take an LP. A larger program settles only the lowest level
+_MIN_DUAL = 1e-7  # 100 times the solver's tolerance: a width with a larger dual can rise no further
 
 
 def fill(uses: Matrix, slack: Floats, rate: Floats, cap: Floats) -> Floats:

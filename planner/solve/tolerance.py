@@ -20,9 +20,9 @@ from planner.solve.lp import InfeasibleError, LinearProgram
 from planner.solve.rows import Rows
 from planner.solve.system import Flags, Floats, Ints, Matrix, Split, System, blocks, by_sign, extremes
 
-_MAX_NEWTON_STEPS = 50
-_BISECTIONS = 30
-_SETTLED = 1e-15
+_MAX_NEWTON_STEPS = 50  # a guard: the function is piecewise linear, and the result is checked exactly
+_BISECTIONS = 30  # 2**-30 is the solver's tolerance of 1e-9
+_SETTLED = 1e-15  # a step that a factor near 1 can hardly show
 
 
 @dataclass(frozen=True)

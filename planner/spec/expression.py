@@ -26,7 +26,7 @@ from sitecheck.core.calendar import MAX_PERIODS
 from sitecheck.core.documents import quote
 from sitecheck.core.rules import WindowFunction
 
-MAX_NESTING = 50
+MAX_NESTING = 50  # each level takes several of Python's 1,000 stack frames
 _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE]([-+]?[0-9]+))?")
 _NAME = re.compile(r"[^\W\d][\w.]*|`[^`]+`|'[^']+'")
 _GLOB = re.compile(r"((?:[\w.*?]|\[[^\]\[]{1,80}\])+|`[^`]+`|'[^']+')\s*(?=[,)])")

@@ -21,8 +21,8 @@ from sitecheck.table.numerals import parse_number
 
 MAX_BYTES = 128 * MIB
 _NAME_COLUMNS = ("sensor", "name", "id")
-_MAX_TITLE_LINES = 20
-_MAX_JSON_OBJECTS = 64
+_MAX_TITLE_LINES = 20  # above the header; past a screen of them, the file is something else
+_MAX_JSON_OBJECTS = 64  # in one cell: as many as a table may have entries, which bounds its nesting
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d|\d{8}")
 # A column that resembles one of these is refused as a misspelling. The other keys resemble ordinary
 # headings ("value", "required"), so a column that resembles them only gets a warning.

@@ -8,9 +8,10 @@ from typing import TypeVar
 from planner.spec.model import as_coefficient
 
 Exact = int | Fraction
+# HiGHS drops a coefficient below 1e-12, refuses one above 1e15, and takes a bound of 1e20 for infinity.
 MIN_COEFFICIENT, MAX_COEFFICIENT = Fraction(1, 10**12), 10**12
 MAX_LIMIT = 10**18
-_MAX_BITS = 2000
+_MAX_BITS = 2000  # exact fractions grow with each operation, and would take ever longer
 T = TypeVar("T")
 
 

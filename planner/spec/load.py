@@ -10,9 +10,8 @@ from broker.common.errors import InputError
 from broker.common.files import MIB, read_text
 from broker.common.text import escape_control, suggest
 from planner.spec.expression import ExpressionError, parse_constraint
-from planner.spec.formulas import link_formulas
 from planner.spec.globs import Names
-from planner.spec.hints import toml_hint
+from planner.spec.hints import toml_hint, unknown_sensor
 from planner.spec.inventory import read_inventory
 from planner.spec.model import Constraint, ScheduledValue, Sensor, Spec
 from planner.spec.schedules import read_schedule
@@ -28,9 +27,11 @@ from planner.spec.sensors import (
 from planner.spec.windows import mixed_blocks_fault
 from sitecheck.core.calendar import time_zone
 from sitecheck.core.documents import ShapeError, quote
+from sitecheck.core.formula import Formula, FormulaError, in_dependency_order
 from sitecheck.core.rules import Window
 from sitecheck.protocol.messages import HEARTBEAT, MAX_HEARTBEAT, MAX_KEEPALIVE, MIN_HEARTBEAT, MIN_KEEPALIVE
 
+# Several times the largest fleet that is benchmarked, so that a runaway file is refused before it fills memory.
 MAX_BYTES = 64 * MIB
 MAX_SENSORS = 500_000
 MAX_CONSTRAINTS = 200_000
@@ -161,8 +162,40 @@ def _sensors(keys: SpecKeys, path: Path) -> dict[str, Sensor]:
             _check_count(len(sensors), MAX_SENSORS, "sensors")
     if not sensors:
         raise KeyFault((), "there are no sensors. List them under [sensors], or name an inventory.")
-    link_formulas(sensors)
+    _link_formulas(sensors)
     return sensors
+
+
+def _link_formulas(sensors: dict[str, Sensor]) -> None:
+    """Check each formula against the other sensors, and let it go stale with its inputs."""
+    formulas = {name: _formula(name, sensors) for name, s in sensors.items() if s.settings.formula}
+    try:
+        ordered = in_dependency_order(formulas)
+    except ShapeError as error:
+        raise KeyFault((), f"{error}. Compute one of them from measured sensors.") from None
+    for name, formula in ordered.items():
+        stale_after = min(sensors[each].settings.stale_after for each in (name, *formula.inputs))
+        sensors[name] = sensors[name]._replace(
+            settings=sensors[name].settings._replace(stale_after=stale_after)
+        )
+
+
+def _formula(name: str, sensors: dict[str, Sensor]) -> Formula:
+    keys, site, text = ("sensors", name, "formula"), sensors[name].site, sensors[name].settings.formula
+    try:
+        formula = Formula.parse(text)
+    except FormulaError as error:
+        raise KeyFault(keys, str(ExpressionError(f"{error.problem}.", text, error.place))) from None
+    for source in formula.inputs:
+        if source not in sensors:
+            raise KeyFault(keys, unknown_sensor(source, text, max(text.find(source), 0), sensors))
+        if sensors[source].site != site:
+            raise KeyFault(
+                keys,
+                f"{quote(source)} is at site {quote(sensors[source].site)}, but this sensor is at {quote(site)}. "
+                "A formula reads only its own site: give them the same `site`.",
+            )
+    return formula
 
 
 def _constraints(texts: dict[str, str], names: Names) -> dict[str, Constraint]:

@@ -15,6 +15,7 @@ from sitecheck.core.durations import seconds
 from sitecheck.core.settings import STALE_AFTER, USUAL_SETTINGS, Conditions, SensorSettings
 from sitecheck.sources.paths import parse_path
 
+# A node tests every message against these tables, and keeps them in its plan, so they stay small.
 MAX_ENTRIES = 64  # in one `where`, `require` or `values` table
 MAX_TEXT = 1000  # characters in one key or value of those tables
 _PLAIN_KEYS = frozenset(("site", "min", "max"))
@@ -105,7 +106,7 @@ def _settings(keys: KeyPath, entry: SensorKeys, defaults: SensorSettings) -> Sen
     topic = entry.get("topic", "")
     if "formula" in entry:
         _check_formula_keys(keys, entry)
-        defaults = defaults._replace(stale_after=math.inf)  # `link_formulas` gives it that of its inputs
+        defaults = defaults._replace(stale_after=math.inf)  # it gets that of its inputs once they are read
     if topic:
         _check_mqtt_keys(keys, entry)
     elif needs_topic := [key for key in _MQTT_KEYS if key in entry]:

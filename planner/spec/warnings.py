@@ -11,7 +11,7 @@ from sitecheck.core.calendar import DAY
 from sitecheck.core.documents import quote
 from sitecheck.core.settings import Conditions
 
-_MAX_FILTER_SHAPES = 20  # different sets of `where` paths on one topic, compared in pairs
+_MAX_FILTER_SHAPES = 20  # different sets of `where` paths on one topic: each pair is compared
 
 
 def spec_warnings(spec: Spec) -> Iterator[str]:
