@@ -19,9 +19,8 @@ import numpy as np
 from benchmarks.measure import SITEBOUNDS
 from planner.history.load import History, load_history
 from planner.pipeline.build import make_plan
+from planner.replay.findings import rate
 from planner.replay.outcome import Outcome, replay
-from planner.replay.wording import rate
-from planner.simulate.cost_wording import amount
 from planner.spec.load import load_spec
 from planner.spec.model import Constraint, Sensor, Spec
 from sitecheck.core.durations import format_duration
@@ -94,10 +93,10 @@ def trials(path: Path, options: argparse.Namespace) -> Iterator[tuple[str, Outco
 def byte_cells(outcome: Outcome) -> list[str]:
     """Bytes per site per month, and the plan's as shares of the baselines'."""
     comparison = outcome.comparison
-    ours, streaming, deadband = (cost.total for cost in comparison.costs)
-    plain = comparison.costs_without_aliases
-    shares = ours / streaming, ours / deadband, plain.plan.total / plain.streaming.total
-    amounts = (amount(comparison, total) for total in (ours, streaming, deadband))
+    ours, streaming, deadband = map(comparison.total, ("plan", "streaming", "deadband"))
+    plain = comparison.at(comparison.timers, aliases=False)
+    shares = ours / streaming, ours / deadband, plain["plan"].total / plain["streaming"].total
+    amounts = map(comparison.amount, (ours, streaming, deadband))
     return [
         format_duration(outcome.plan.heartbeat, exact=True),
         *amounts,

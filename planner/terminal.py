@@ -1,7 +1,9 @@
-"""Aligned tables for the terminal. A cell is always text: it is never read as markup or as a control code."""
+"""Findings and aligned tables for the terminal. A cell is always text, and never markup or a control code."""
 
+import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from io import StringIO
+from typing import NamedTuple
 
 from rich.console import Console
 from rich.table import Table
@@ -10,6 +12,37 @@ from rich.text import Text
 from broker.common.text import escape_control
 
 _ANY_WIDTH = 1_000_000
+_TEXT_WIDTH = 100
+_LABEL_WIDTH = 17  # fixed, so that findings from several sources line up
+
+
+class Finding(NamedTuple):
+    """One line of a result. `rest` follows the `figure` directly, so it starts with a space or punctuation."""
+
+    label: str
+    figure: str
+    rest: str = ""
+
+
+def format_findings(*findings: Finding) -> list[str]:
+    """The findings in two columns."""
+    return [
+        line
+        for label, figure, rest in findings
+        for line in wrap(figure + rest, start=f"  {label:<{_LABEL_WIDTH}} ")
+    ]
+
+
+def wrap(text: str, *, start: str = "") -> list[str]:
+    """The lines of a paragraph, which hangs from `start`."""
+    return textwrap.wrap(
+        escape_control(text),
+        _TEXT_WIDTH,
+        initial_indent=start,
+        subsequent_indent=" " * len(start),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
 
 
 def make_table(

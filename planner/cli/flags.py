@@ -24,6 +24,7 @@ Fleet = Annotated[
     str, typer.Argument(metavar="FLEET", help="The fleet's name, as in the spec.", show_default=False)
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Details = Annotated[bool, typer.Option("--details", help="Also print the tables behind the result.")]
 
 _AWS_HOST = re.compile(r"\.iot\.[\w.-]+\.amazonaws\.com(\.cn)?$")
 

@@ -5,14 +5,17 @@ import json
 import logging
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from planner.cli.flags import AsJson, PlanPath, SpecPath, share
+from planner.cli.flags import AsJson, Details, PlanPath, SpecPath, share
 from planner.cli.output import progress, refuse_overwrite
 from planner.cli.table_flags import with_table_flags
 from sitecheck.table import TableOptions
+
+if TYPE_CHECKING:
+    from planner.pipeline.build import Planned
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -99,6 +102,7 @@ def plan(
             metavar="SITE", help="An unreachable site, which must keep its rules from OLD. Repeatable."
         ),
     ] = None,
+    details: Details = False,
     every_site: Annotated[
         bool, typer.Option("--all", help="List every site, however large the plan.")
     ] = False,
@@ -109,9 +113,6 @@ def plan(
     gc.disable()  # a large plan is millions of small objects with no cycles; collecting doubles its time
     from planner.history.paths import list_files
     from planner.pipeline.build import make_plan
-    from planner.pipeline.heartbeat_cost import describe_heartbeat_cost
-    from planner.pipeline.losses import describe_losses
-    from planner.plan.explain import explain
     from planner.plan.file import load_plan, save_plan
     from planner.spec.load import load_spec
 
@@ -135,14 +136,43 @@ def plan(
         if output is not None:
             step(f"writing {output}")
             save_plan(planned.plan, output)
-        lines, warnings = explain(planned.plan, every_site)
-        costs = planned.costs or describe_heartbeat_cost(planned.plan)
-        losses = describe_losses(planned.plan)
-    written = f"written to {output}" if output else "not written: add -o PLAN"
-    sections = costs, lines, losses, planned.notes, [f"Proven in exact arithmetic, and {written}."]
-    print("\n\n".join("\n".join(section) for section in sections if section), flush=True)
-    for warning in (*planned.warnings, *warnings):
+        text, warnings = _describe(planned, output, details=details, every_site=every_site)
+    print(text, flush=True)
+    for warning in warnings:
         log.warning("%s", warning)
+
+
+def _describe(
+    planned: "Planned", output: Path | None, *, details: bool, every_site: bool
+) -> tuple[str, list[str]]:
+    """What `plan` prints, the result first, and its warnings."""
+    from planner.pipeline.losses import describe_losses
+    from planner.plan.explain import describe_size, explain
+    from planner.simulate.costs import Comparison
+    from planner.terminal import Finding, format_findings
+    from sitecheck.core.durations import format_duration
+
+    plan, costs, findings = planned.plan, planned.costs, []
+    if plan.record:
+        findings.append(
+            Finding("recording", format_duration(plan.record), " of readings on each node, for `collect`")
+        )
+    if not costs:
+        quiet = Comparison.quiet(plan)
+        findings += [quiet.sentence(), quiet.loss()]
+        costs = quiet.lines() if details else []
+    written = f"written to {output}" if output else "not written: add -o PLAN"
+    rules, warnings = explain(plan, every_site, details=details)
+    sections = [
+        [
+            f"{plan.name}: {describe_size(plan)}. {'Proven' if plan.constraints else 'It only records'}, and {written}."
+        ],
+        [*format_findings(*findings), *planned.notes],
+        rules,
+        describe_losses(plan, details=details),
+        costs if details else ["Add --details for other heartbeats, and the rest of what to expect."],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines), [*planned.warnings, *warnings]
 
 
 @app.command()

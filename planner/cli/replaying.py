@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from broker.common.errors import InputError, ProofError
-from planner.cli.flags import AsJson, PlanPath, duration
+from planner.cli.flags import AsJson, Details, PlanPath, duration
 from planner.cli.output import progress, refuse_overwrite
 from planner.cli.table_flags import with_table_flags
 from sitecheck.table import TableOptions
@@ -27,6 +27,7 @@ def replay(
         typer.Argument(metavar="FILE...", help="Recorded readings: files or folders.", show_default=False),
     ],
     as_json: AsJson = False,
+    details: Details = False,
     trace: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Write each row's verdicts to this file.")
     ] = None,
@@ -54,15 +55,13 @@ def replay(
     *,
     table: TableOptions,
 ) -> None:
-    """Try a plan on recorded readings: its bytes, verdicts and alerts, beside streaming and a deadband."""
+    """Try a plan on recorded readings: the violations that it finds, its false alerts, and its cost."""
     from planner.history.paths import describe_paths, list_files
     from planner.plan.file import load_plan
+    from planner.replay.findings import fault, warnings
     from planner.replay.labels import load_labelled
     from planner.replay.outcome import replay as replay_plan
-    from planner.replay.summary import summarise
-    from planner.replay.trace import write_trace
-    from planner.replay.wording import fault, not_held_out
-    from planner.simulate.cost_wording import costlier_than_streaming
+    from planner.replay.summary import summarise, write_trace
 
     seconds = duration("--for", hold)
     for output in (trace, report):
@@ -87,9 +86,8 @@ def replay(
             write_report(outcome, describe_paths([file.absolute().name for file in files]), report)
     for note in outcome.history.notes:
         log.info("note: %s", note)
-    print(json.dumps(outcome.to_json()) if as_json else summarise(outcome), flush=True)
-    summary_warnings = [costlier_than_streaming(outcome.comparison), not_held_out(outcome)] if as_json else []
-    for warning in filter(None, (*summary_warnings, *outcome.advice)):
+    print(json.dumps(outcome.to_json()) if as_json else summarise(outcome, details=details), flush=True)
+    for warning in warnings(outcome):
         log.warning("%s", warning)
     if failure := fault(outcome):
         raise ProofError(failure)

@@ -22,7 +22,7 @@ from planner.plan.model import Plan
 from planner.rollout.publish import publish
 from sitecheck.core.checker import Checker
 
-MAX_SITES = 150
+MAX_SITES = 150  # a process each, so about 4 GB
 _TIMEOUT = 60.0
 Script = Iterator[None]  # yields whenever it must wait for the monitor to hear something
 
@@ -70,7 +70,7 @@ class DemoFleet:
     def publish(self, plan: Plan) -> Script:
         """Roll a plan out, and wait until the monitor has seen all of it."""
         self.plan, before = plan, self._monitor.ledger.roster.revision
-        print(*(f"  {line}" for line in publish(plan, self._access, _TIMEOUT, lambda step: None)), flush=True)
+        publish(plan, self._access, _TIMEOUT, lambda step: None)
         for site, share in plan.sites.items():
             self._copies[site].enforce([share], monotonic(), compact=plan.compact, confirm=plan.confirm)
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from textwrap import fill, indent
 
 from broker.common.clock import monotonic
 from broker.common.errors import InputError
@@ -17,55 +16,53 @@ from planner.monitor.ledger import WORST_FIRST
 from planner.pipeline.build import make_plan
 from planner.plan.explain import explain
 from planner.plan.model import Plan
+from planner.replay.findings import findings
 from planner.replay.outcome import replay
-from planner.simulate.cost_wording import headline
 from planner.spec.load import load_spec
 from planner.spec.model import Spec
+from planner.terminal import format_findings
 from sitecheck.table import TableOptions
 
 LIMIT, UPGRADED_LIMIT = 380, 800
-PLAY_SECONDS = 60.0
-_MAX_SHOWN = 12
+PLAY_SECONDS = 60.0  # of the user's own rows: a demo should end while it is still being watched
+_MAX_SHOWN = 4  # changes of verdict, and constraints, so that the output fits on a screen
 
 
-def run_demo(spec: Path | None, readings: Path | None, table: TableOptions) -> None:
-    """Run the demo. It leaves nothing behind, however it ends."""
+def run_demo(spec: Path | None, readings: Path | None, table: TableOptions, *, details: bool = False) -> None:
+    """Run the demo. `details` adds the plan's rules. It leaves nothing behind, however it ends."""
     if (spec is None) != (readings is None):
         raise InputError("to play your own data, give both --spec and --readings.")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="sitebounds-demo-")))
         if spec is None or readings is None:
-            (folder / "history.csv").write_text(feeder.as_csv(feeder.simulate(days=28, seed=1)))
-            _say(
-                f"1. Plan: six meters under a {LIMIT} kW transformer, fitted to four weeks of simulated load."
+            print(
+                f"Six simulated meters under a {LIMIT} kW transformer, in a week that the fit has not seen:",
+                flush=True,
             )
-            fleet = DemoFleet(stack, folder, _shown(_feeder_plan(folder, LIMIT)))
-            fleet.run(_feeder_script(fleet, folder))
+            (folder / "history.csv").write_text(feeder.as_csv(feeder.simulate(days=28, seed=1)))
+            (folder / "week.csv").write_text(feeder.as_csv(feeder.simulate(days=7, seed=2)))
+            plan = _feeder_plan(folder, LIMIT)
+            future = load_history(folder / "week.csv", plan.columns)
+            fleet = DemoFleet(stack, folder, plan)
+            script = _feeder_script(fleet, folder, future)
         else:
             loaded = load_spec(spec)
-            if loaded.windows:
-                raise InputError(f"{spec}: the demo plays too fast for windows. Use `sitebounds replay`.")
+            if loaded.windows or any(c.schedule for c in loaded.constraints.values()):
+                raise InputError(
+                    f"{spec}: the demo plays too fast for windows and schedules. Use `sitebounds replay`."
+                )
+            if not loaded.constraints:
+                raise InputError(f"{spec}: there are no constraints for the demo to watch. Add one.")
             past, future = _halves(load_history(readings, loaded.columns, table), readings)
-            _say(f"1. Plan: fitted to the first {len(past.times):,} rows of {readings}.")
-            fleet = DemoFleet(stack, folder, _shown(make_plan(loaded, history=past).plan))
-            fleet.run(_own_script(fleet, loaded, future))
-        _say("Everything is now stopped.")
-
-
-def _say(text: str) -> None:
-    print(f"\n{text}", flush=True)
-
-
-def _show_cost(fleet: DemoFleet, played: History) -> None:
-    """The rows are played too fast for heartbeats, so their cost comes from a replay in the rows' own time."""
-    print(f"  {fleet.readings:,} readings caused {fleet.messages:,} reports.")
-    cost = headline(replay(fleet.plan, played).comparison)
-    print(indent(fill(f"Heartbeats and headers count too. {cost}", 100), "  "), flush=True)
-
-
-def _shown(plan: Plan) -> Plan:
-    print(*explain(plan)[0][2:], sep="\n", flush=True)
-    return plan
+            print(f"The second half of {readings}, with a plan that is fitted to the first:", flush=True)
+            fleet = DemoFleet(stack, folder, make_plan(loaded, history=past).plan)
+            script = _own_script(fleet, loaded, future)
+        # The rows are played too fast for heartbeats, so their cost comes from a replay in their own time.
+        print("", *format_findings(*findings(replay(fleet.plan, future))), sep="\n", flush=True)
+        if details:
+            print("", *explain(fleet.plan, details=True)[0], sep="\n", flush=True)
+        fleet.run(script)
+    print("Everything is now stopped.")
 
 
 def _feeder_plan(folder: Path, limit: int) -> Plan:
@@ -74,35 +71,35 @@ def _feeder_plan(folder: Path, limit: int) -> Plan:
 
 
 def _start(fleet: DemoFleet) -> Script:
-    _say(f"2. Publish: a broker on {fleet.url}, and {len(fleet.plan.sites)} sitecheck processes.")
+    print(
+        f"\n1. Publish: the same live, with {len(fleet.plan.sites)} sitecheck processes and a broker on {fleet.url}.",
+        flush=True,
+    )
     yield from fleet.publish(fleet.plan)
 
 
-def _feeder_script(fleet: DemoFleet, folder: Path) -> Script:
-    loads = feeder.simulate(days=7, seed=2)
-    week = [dict(zip(feeder.METERS, row, strict=True)) for row in loads.tolist()]
+def _feeder_script(fleet: DemoFleet, folder: Path, history: History) -> Script:
+    week = [dict(zip(history.sensors, row, strict=True)) for row in history.values.tolist()]
     evening = 19 * feeder.ROWS_A_DAY // 24
-    (folder / "week.csv").write_text(feeder.as_csv(loads))
 
     def show(row: Mapping[str, float]) -> Script:
         yield from fleet.play(row)
         (tally,) = fleet.tallies
         least, most = tally.known
         print(
-            f"  load {sum(row.values()):3.0f} kW   monitor knows {least:3.0f} to {most:3.0f} kW   {tally.verdict}",
+            f"     load {sum(row.values()):3.0f} kW   monitor knows {least:3.0f} to {most:3.0f} kW   {tally.verdict}",
             flush=True,
         )
 
     yield from fleet.play(week[0])
     yield from _start(fleet)
-    _say("3. Silence: an ordinary simulated week.")
     for row in week[1:]:
         yield from fleet.play(row)
-    _show_cost(fleet, load_history(folder / "week.csv", fleet.plan.columns))
-    _say("4. Overload: a cold evening, and every meter climbs. Any verdict but ok is an alarm.")
+    print(f"2. Silence: the week's {fleet.readings:,} readings caused {fleet.messages:,} reports.")
+    print("3. Overload: a cold evening, and every meter climbs. Any verdict but ok is an alarm.", flush=True)
     for surge in (0, 5, 32, 70):
         yield from show(row := {name: load + surge for name, load in week[evening].items()})
-    _say(f"5. Replan: the transformer is upgraded to {UPGRADED_LIMIT} kW. No node restarts.")
+    print(f"4. Replan: the transformer is upgraded to {UPGRADED_LIMIT} kW. No node restarts.", flush=True)
     yield from fleet.publish(_feeder_plan(folder, UPGRADED_LIMIT))
     yield from show(row)
     yield from show(week[evening + 12])
@@ -132,7 +129,7 @@ def _rows(spec: Spec, history: History) -> Iterator[dict[str, float]]:
 
 def _own_script(fleet: DemoFleet, spec: Spec, future: History) -> Script:
     yield from _start(fleet)
-    _say(f"3. Play: the other {len(future.times):,} rows, as fast as they go.")
+    print(f"2. Play: {len(future.times):,} rows, as fast as they go.", flush=True)
     last: dict[str, str] = {}
     counts: dict[str, Counter[str]] = {name: Counter() for name in spec.constraints}
     changes, deadline = 0, monotonic() + PLAY_SECONDS
@@ -151,7 +148,6 @@ def _own_script(fleet: DemoFleet, spec: Spec, future: History) -> Script:
             break
     if changes > _MAX_SHOWN:
         print(f"  ... and {changes - _MAX_SHOWN:,} more changes")
-    _show_cost(fleet, future.rows(slice(played)))
-    _say("4. Rows by verdict:")
+    print(f"3. Rows by verdict: {fleet.readings:,} readings caused {fleet.messages:,} reports.")
     for name, count in list(counts.items())[:_MAX_SHOWN]:
         print(f"  {name}: " + ", ".join(f"{count[verdict]:,} {verdict}" for verdict in reversed(WORST_FIRST)))

@@ -14,109 +14,99 @@ from broker.common.text import percent
 from planner.fit.objective import Fitted
 from planner.fit.validation import STRESS_BROKEN, BlockResult, allowed_rate
 from planner.history.load import History
-from planner.pipeline.causes import missed_target
 from planner.pipeline.losses import exposures
 from planner.plan.model import Plan
-from planner.simulate import cost_wording
 from planner.simulate.advice import advise
-from planner.simulate.costs import Comparison, compare_costs
-from planner.simulate.run import OK, Run, run_fleet
-from planner.simulate.streaming import Streaming
-from planner.simulate.traffic import MONTH
+from planner.simulate.baselines import Streaming, compare
+from planner.simulate.run import OK
+from planner.simulate.score import Trial
 from planner.simulate.truth import Readings, Truth
-from planner.simulate.wire import plan_traffic
 from planner.solve.system import Floats
-from planner.terminal import format_table
+from planner.terminal import Finding, format_findings, wrap
 from sitecheck.core.exact import ONE
 
-MAX_CELLS = 40_000  # rows x terms of one block that go through the real checkers
+# What goes through the real checkers, of each block. All blocks then take a fraction of the fit's own time
+MAX_CELLS = 40_000  # rows x terms
 MAX_ROWS = 2_000
-_MIN_ROWS = 6
-_MANY_MESSAGES = 0.5  # of streaming's
-_OFTEN_BROKEN = 0.05  # of the rows
-_ABSORBED_ON = 0.95  # of the rows that were ok
+_MIN_ROWS = 6  # a site's first report is not counted, so fewer would show next to nothing
+_MANY_MESSAGES = 0.5  # of streaming's. With heartbeats and longer messages on top, little saving is left
+_OFTEN_BROKEN = 0.05  # of the rows: over an hour a day, which is more likely a wrong limit than a fault
+_ABSORBED_ON = 0.95  # of the rows that were ok. On the very worst of them there is never room
+_MOST = 0.5  # a cause must account for this fraction of a constraint's false alarms
 
 
 class Forecast(NamedTuple):
-    """Lines of text: the bytes, the other figures, and what needs the user's attention."""
+    """Lines of text: the figures that `--details` adds, the result, and what needs the user's attention."""
 
     costs: list[str]
     notes: list[str]
     warnings: list[str]
 
 
-class _Trial(NamedTuple):
-    """One fold's plan, run on a sample of the rows that it left out."""
-
-    plan: Plan
-    history: History
-    readings: Readings
-    truth: Truth
-    run: Run
-    messages: int
-    streamed: int
-
-
 def forecast(
     plans: Sequence[Plan], fitted: Fitted, history: History, *, target: float, progress: Callable[[str], None]
 ) -> Forecast:
     """`plans` has a plan for each of the fit's folds. `target` is the false-alarm rate that was asked for."""
-    trials = []
+    trials, streamed, shares = [], [], []
     for number, (plan, fold) in enumerate(zip(plans, fitted.folds, strict=True), 1):
         progress(f"testing the fit on fold {number} of {len(plans)}")
-        trials.append(_try(plan, _sample(plan, history.rows(fold.rows), fold.activity)))
-    plan, results = plans[0], [fold.held_out for fold in fitted.folds]
-    names, held_out = list(plan.constraints), BlockResult.mean(results)
-    progress("comparing costs")
-    comparison = _typical_comparison(trials, results)
-    factor = comparison.report_factor
-    messages, streamed = (
-        factor * sum(trial.messages for trial in trials),
-        sum(trial.streamed for trial in trials),
+        sample = _sample(plan, history.rows(fold.rows), fold.activity)
+        trials.append(Trial.of(plan, sample))
+        streamed.append(Streaming.of(plan, sample))
+        # A site's first report says nothing of the fit, and would loom large over few rows.
+        messages = sum(max(wire.messages - 1, 0) for wire in trials[-1].run.wires.values())
+        shares.append(messages / streamed[-1].cost.messages)
+    plan, results, share = plans[0], [fold.held_out for fold in fitted.folds], float(np.mean(shares))
+
+    progress("comparing costs")  # the deadband is slow to find, so only the most typical block gets it
+    typical = int(np.abs(np.array(shares) - share).argmin())
+    false_alarms = 0 if plan.confirm else round(results[typical].false_alarms * trials[typical].rows)
+    comparison, _ = compare(trials[typical], streamed[typical], false_alarms)
+    findings = [
+        *_false_alarms(plan, fitted, target),
+        comparison.sentence(),
+        comparison.loss(),
+        *_absorbed(trials),
+    ]
+    method = (
+        f"These are forecasts, by {len(plans)}-fold cross-validation on the fitted rows. Besides heartbeats, "
+        f"expect {percent(share, 1)} of streaming's messages{_spread(shares)}. Loads unlike any in the history, "
+        "or that move between sites, can cost more than the worst fold."
     )
 
-    each = _spread([factor * trial.messages / trial.streamed for trial in trials])
-    rows = [("messages", f"{percent(messages, streamed)} of streaming's{each}, besides heartbeats")]
-    if plan.confirm:
-        rows.append(("false alarms", "none that last: the monitor asks until the verdict is exact"))
-    else:
-        each = _spread([result.false_alarms for result in results])
-        which = f", most for {names[held_out.worst]}" if len(names) > 1 and held_out.false_alarms else ""
-        rate = percent(held_out.false_alarms, 1)
-        rows.append(("false alarms", f"{rate} of rows{each}{which}; the target is {100 * target:g}%"))
-    if absorbed := _absorbed(trials):
-        name = min(absorbed, key=absorbed.__getitem__)
-        rows.append(
-            (
-                "lost sites",
-                f"{name} could absorb {absorbed[name]:,} more on {_ABSORBED_ON:.0%} of its ok rows",
-            )
+    warnings = _data_warnings(plan, history.rows(fitted.folds[-1].rows))
+    held_out, allowed = BlockResult.mean(results), allowed_rate(target, len(history.times))
+    # --reserve 0 is for a fleet with no monitor, to which false alarms mean nothing.
+    if held_out.false_alarms > allowed and not plan.confirm and plan.reserve_share != 0:
+        warnings.append(missed_target(plan, held_out, BlockResult.mean(fitted.in_sample), allowed))
+    if costlier := comparison.warning():
+        warnings.append(costlier)
+    elif share > _MANY_MESSAGES:
+        hint = "More room" if plan.confirm else "More room, or a higher --false-alarms,"
+        warnings.append(
+            f"this plan sends {percent(share, 1)} of the messages that streaming would, because the readings "
+            f"move a lot for the room that the limits leave. {hint} would help."
         )
-    notes = [
-        f"Expect, by {len(plans)}-fold cross-validation on the fitted rows:",
-        *format_table((), rows, indent=2),
-        "Loads unlike any in the history, or that move between sites, can cost more than the worst fold.",
-    ]
+    return Forecast([*comparison.lines(), "", *wrap(method)], format_findings(*findings), warnings)
+
+
+def _false_alarms(plan: Plan, fitted: Fitted, target: float) -> list[Finding]:
+    if plan.confirm:
+        return [Finding("false alarms", "none", " that last: the monitor asks until the verdict is exact")]
+    names, results = list(plan.constraints), [fold.held_out for fold in fitted.folds]
+    mean = BlockResult.mean(results)
+    rest = f" of rows{_spread([result.false_alarms for result in results])}"
+    if len(names) > 1 and mean.false_alarms:
+        rest += f", most for {names[mean.worst]}"
+    rest += ", if a monitor watches" if plan.reserve_share == 0 else f"; the target is {100 * target:g}%"
+    found = [Finding("false alarms", f"expect {percent(mean.false_alarms, 1)}", rest)]
     if fitted.stressed is not None:
         name, rate = names[fitted.stressed.constraint], percent(fitted.stressed.false_alarms, 1)
-        notes.append(
-            f"The history seldom or never broke {name}. If the load shifted until it did on {STRESS_BROKEN:.0%} "
-            f"of rows, expect false alarms on {rate} until you fit again."
+        rest = (
+            f" if the load grows until {name} breaks on {STRESS_BROKEN:.0%} of rows, which the history lacks"
         )
-
-    warnings = _data_warnings(plan, history.rows(fitted.folds[-1].rows))
-    allowed = allowed_rate(target, len(history.times))
-    if held_out.false_alarms > allowed and not plan.confirm:
-        warnings.append(missed_target(plan, held_out, BlockResult.mean(fitted.in_sample), allowed))
-    if messages > _MANY_MESSAGES * streamed:
-        hint = (
-            "More room would help." if plan.confirm else "More room, or a higher --false-alarms, would help."
-        )
-        warnings.append(
-            f"this plan sends {percent(messages, streamed)} of the messages that streaming would, because the "
-            f"readings move a lot for the room that the limits leave. {hint}"
-        )
-    return Forecast(_cost_lines(trials, comparison), notes, warnings)
+        found.append(Finding("", f"or {rate}", rest))
+    return found
 
 
 def _sample(plan: Plan, block: History, activity: Floats) -> History:
@@ -134,64 +124,18 @@ def _sample(plan: Plan, block: History, activity: Floats) -> History:
     return block.rows(slice(first, stop))
 
 
-def _try(plan: Plan, sample: History) -> _Trial:
-    run = run_fleet(plan, sample, lambda step: None)
-    readings = Readings.of(plan, sample)
-    return _Trial(
-        plan=plan,
-        history=sample,
-        readings=readings,
-        truth=Truth.of(plan, readings),
-        run=run,
-        # A site's first report says nothing of the fit, and would loom large over few rows.
-        messages=sum(max(wire.messages - 1, 0) for wire in run.wires.values()),
-        streamed=sum(Streaming.of(plan, sample).messages_by_site.values()),
-    )
-
-
 def _spread(fractions: Sequence[float]) -> str:
     low, high = percent(min(fractions), 1), percent(max(fractions), 1)
     return "" if low == high else f" ({low} to {high} by fold)"
 
 
-def _typical_comparison(trials: Sequence[_Trial], results: Sequence[BlockResult]) -> Comparison:
-    """The baselines are slow to find, so only the block whose cost is nearest to the mean gets them."""
-    by_rows = np.array([_monthly_bytes(trial, report_factor=1) for trial in trials])
-    typical = int(np.abs(by_rows - by_rows.mean()).argmin())
-    plan, history, readings, truth, run, *_ = trials[typical]
-    false_alarms = 0 if plan.confirm else round(results[typical].false_alarms * len(history.times))
-    return compare_costs(plan, history, readings, truth, run, false_alarms)
-
-
-def _cost_lines(trials: Sequence[_Trial], comparison: Comparison) -> list[str]:
-    lines = [cost_wording.headline(comparison)]
-    if warning := cost_wording.costlier_than_streaming(comparison):
-        lines.insert(0, warning)
-    monthly = [_monthly_bytes(trial, report_factor=comparison.report_factor) for trial in trials]
-    low, high = cost_wording.format_bytes(min(monthly)), cost_wording.format_bytes(max(monthly))
-    if comparison.seconds and low != high:
-        lines.append(
-            f"That is the typical fold of a cross-validation on the fitted rows. The folds gave {low} to {high}."
-        )
-    if table := cost_wording.heartbeat_table(comparison):
-        lines += format_table(table[0], table[1:], right=range(1, len(table[0])), indent=2)
-    return [*lines, *cost_wording.assumptions(comparison)]
-
-
-def _monthly_bytes(trial: _Trial, *, report_factor: float) -> float:
-    """Per site; in all, if the rows have no times."""
-    plan, seconds = trial.plan, trial.history.times[-1] - trial.history.times[0]
-    traffic = plan_traffic(plan, trial.run.wires, aliases=plan.compact).scaled(report_factor)
-    total = traffic.cost(plan.heartbeat).total
-    return total / len(plan.sites) * MONTH / seconds if seconds else total
-
-
-def _absorbed(trials: Sequence[_Trial]) -> dict[str, int]:
-    """For each constraint that can assume a site, how many more lost ones it had room for on most ok rows."""
+def _absorbed(trials: Sequence[Trial]) -> list[Finding]:
+    """How many more lost sites the most fragile constraint that can assume one had room for, on most ok rows."""
     if not any(settings.assume_range for settings in trials[0].plan.sensors.values()):
-        return {}
+        return []
     counts: dict[str, list[int]] = {}
-    for plan, _, _, _, run, *_ in trials:
+    for trial in trials:
+        plan, run = trial.plan, trial.run
         places = {name: place for place, name in enumerate(plan.constraints)}
         for name, exposure in exposures(plan.constraints, plan.sites).items():
             place, constraint = places[name], plan.constraints[name]
@@ -203,7 +147,11 @@ def _absorbed(trials: Sequence[_Trial]) -> dict[str, int]:
                     costs = [cost / ONE for cost in side.cumulative_costs]
                     by_side.append(np.searchsorted(costs, float(limit) - promised, side="right"))
                 counts.setdefault(name, []).extend(np.min(by_side, axis=0).tolist())
-    return {name: math.floor(np.quantile(found, 1 - _ABSORBED_ON)) for name, found in counts.items()}
+    least = sorted((math.floor(np.quantile(found, 1 - _ABSORBED_ON)), name) for name, found in counts.items())
+    return [
+        Finding("", f"{name} could absorb {count:,} more", f" on {_ABSORBED_ON:.0%} of its ok rows")
+        for count, name in least[:1]
+    ]
 
 
 def _data_warnings(plan: Plan, latest: History) -> list[str]:
@@ -217,3 +165,48 @@ def _data_warnings(plan: Plan, latest: History) -> list[str]:
         name, rate = list(plan.constraints)[broken.argmax()], percent(broken.max(), 1)
         warnings.append(f"{name} was itself broken on {rate} of the latest rows. Check its limit.")
     return warnings
+
+
+def missed_target(plan: Plan, held_out: BlockResult, in_sample: BlockResult, allowed: float) -> str:
+    """The warning for a false-alarm rate over `allowed` on the `held_out` rows.
+
+    `in_sample` is the final plan's result on the rows that it was fitted to. Drift is the cause only if that
+    meets the target.
+    """
+    fits_history = in_sample.false_alarms <= allowed
+    result = held_out if fits_history else in_sample
+    worst = result.worst
+    name, rate = list(plan.constraints)[worst], result.by_constraint[worst]
+    if result.near_limit[worst] > _MOST * rate:
+        return (
+            f"the false-alarm target is out of reach: {name} is often so near its limit that only exact readings "
+            "can settle it. Move the limit a little, or add --confirm."
+        )
+    if plan.reserve_share is not None and not fits_history:
+        return (
+            f"with this reserve, the false-alarm target is out of reach for {name}. "
+            "Give a larger --reserve or none, or add --confirm."
+        )
+    if result.in_gaps[worst] > _MOST * rate and result.gap_rows[worst] < _MOST:
+        return (
+            f"the false-alarm target was missed for {name}, mostly while a sensor was out and counted as its "
+            "whole range. Narrow the ranges, or keep more reserve with --tolerate N."
+        )
+    if fits_history:
+        return (
+            f"the false-alarm target was missed for {name} on the rows left out, which differ from the others by "
+            f"more than the margin for drift. Fitted to all rows, the plan has false alarms on "
+            f"{percent(in_sample.false_alarms, 1)} of them. A longer history, a lower --false-alarms, or "
+            "--confirm would help."
+        )
+    even_so = f"even on the rows that it was fitted to, the plan has false alarms on {percent(result.false_alarms, 1)}"
+    if rate <= allowed:
+        count = int((result.by_constraint > 0).sum())
+        return (
+            f"the false-alarm target was missed: {even_so}. No one constraint exceeds the target, but {count:,} "
+            "of them add up. Give a lower --false-alarms, remove some constraints, or add --confirm."
+        )
+    return (
+        f"the false-alarm target was missed: {even_so}, most for {name}. The fit found no bands narrow enough "
+        "for the room that it leaves. Loosen it, put its sensors on one site, or add --confirm."
+    )

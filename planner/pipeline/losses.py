@@ -13,12 +13,12 @@ from broker.common.text import join_truncated, pluralize
 from planner.plan.model import Plan
 from planner.solve.conflict import ConflictError
 from planner.spec.model import Constraint, Spec
-from planner.terminal import format_table
+from planner.terminal import format_table, wrap
 from sitecheck.core.exact import ONE, fixed
 from sitecheck.core.parts import Part, parts_of
 from sitecheck.core.rules import SitePlan
 
-_MAX_LISTED = 8
+_MAX_LISTED = 5  # constraints, so that the output fits on a screen
 
 
 @dataclass
@@ -122,15 +122,16 @@ def with_reserve_for(spec: Spec, kept: Mapping[str, SitePlan], count: int) -> Sp
     return replace(spec, constraints=constraints)
 
 
-def describe_losses(plan: Plan) -> list[str]:
+def describe_losses(plan: Plan, *, details: bool = False) -> list[str]:
     """Lines that say what each constraint can absorb, the most fragile first."""
-    if len(plan.sites) < 2:
+    if len(plan.sites) < 2 or not plan.constraints:
         return []
     if not any(settings.assume_range for site in plan.sites.values() for settings in site.sensors.values()):
-        return [
+        hint = (
             "If any site is lost, its constraints become unknown. If min and max are physical limits, "
             'set when_unknown = "range" to keep judging them.'
-        ]
+        )
+        return wrap(hint) if details else []
     found = exposures(plan.constraints, plan.sites)
     if not found:
         return []

@@ -10,7 +10,8 @@ from planner.terminal import format_table
 from sitecheck.core.parts import Interval
 from sitecheck.core.rules import Rule, SitePlan, format_bounds, format_number, format_terms
 
-MAX_LISTED = 60  # sensors or constraints; a larger plan gets a summary
+# Sensors or constraints: what fits on a screen, and with --details. A larger plan gets a summary
+_FEW, _MANY = 10, 60
 MIN_ROOM = 0.01  # of a site's range; less gets a warning
 _SUMMARY_CONSTRAINTS = 5
 _SUMMARY_SITES = 2  # at each end of the ranking
@@ -20,20 +21,26 @@ _RANGE = "sensor range"
 _CLOSE = 1e-9
 
 
-def explain(plan: Plan, every_site: bool = False) -> tuple[list[str], list[str]]:
-    """The lines that describe a plan, and its warnings. `every_site` lists a large plan in full."""
+def describe_size(plan: Plan) -> str:
+    """How many sensors, sites and constraints a plan has."""
+    sensors = sum(len(site.sensors) for site in plan.sites.values())
+    sizes = {"sensor": sensors, "site": len(plan.sites), "constraint": len(plan.constraints)}
+    return ", ".join(pluralize(size, thing) for thing, size in sizes.items())
+
+
+def explain(plan: Plan, every_site: bool = False, *, details: bool = False) -> tuple[list[str], list[str]]:
+    """The lines that describe a plan's rules, and its warnings. `every_site` lists a large plan in full."""
+    if not plan.constraints:
+        return [], []
     # In a fitted plan, little room may be all that a site uses, and the forecast says what to expect.
     room = {} if plan.objective == "fitted" else room_fractions(plan)
     sensors = sum(len(site.sensors) for site in plan.sites.values())
-    sizes = {"sensor": sensors, "site": len(plan.sites), "constraint": len(plan.constraints)}
-    counts = ", ".join(pluralize(size, thing) for thing, size in sizes.items())
-    lines = [f"{plan.name}: {counts} ({plan.objective})", ""]
-    if every_site or max(sensors, len(plan.constraints)) <= MAX_LISTED:
+    if every_site or max(sensors, len(plan.constraints)) <= (_MANY if details else _FEW):
         binding = {name for name in plan.constraints if _is_binding(plan, name)}
         rows = [row for name, site in plan.sites.items() for row in _site_rows(name, site, binding)]
-        lines += [*_constraint_lines(plan, plan.constraints), "", *_table(rows)]
+        lines = [*_constraint_lines(plan, plan.constraints), "", *_table(rows)]
     else:
-        lines += _summary(plan, room)
+        lines = _summary(plan, room)
     warnings = []
     if cramped := [name for name, fraction in room.items() if fraction < MIN_ROOM]:
         warnings.append(

@@ -6,23 +6,25 @@ from broker.common.errors import SiteboundsError
 from planner.history.load import History
 from planner.pipeline.build import make_plan
 from planner.plan.model import Plan
-from planner.simulate.streaming import Baseline
-from planner.simulate.truth import Readings, Truth
+from planner.simulate.baselines import Baseline
+from planner.simulate.score import Trial
+from planner.simulate.truth import Readings
 from planner.spec.model import Sensor, Spec
 
-MAX_TERMS = 5_000
+MAX_TERMS = 5_000  # past this, its linear program would take longer than the replay
 _OK, _UNKNOWN, _VIOLATION = range(3)
 
 
-def fixed_shares(plan: Plan, history: History, readings: Readings, truth: Truth) -> Baseline | str:
+def fixed_shares(trial: Trial, table: History) -> Baseline | str:
     """What that scheme sends, or why it was left out. A site reports only a change of state, with no band."""
+    plan, readings, truth = trial.plan, trial.readings, trial.truth
     if sum(len(c.terms) for c in plan.constraints.values()) > MAX_TERMS:
         return f"the constraints have more than {MAX_TERMS:,} terms"
     try:
-        split = make_plan(_spec_of(plan, readings), objective="flex", history=history, reserve=0).plan
+        split = make_plan(_spec_of(plan, readings), objective="flex", history=table, reserve=0).plan
     except SiteboundsError:
         return "these constraints and ranges give it no finite shares"
-    rows, places = len(history.times), {name: place for place, name in enumerate(plan.constraints)}
+    rows, places = len(trial.is_row), {name: place for place, name in enumerate(plan.constraints)}
     messages, false = len(plan.sites), np.zeros(rows, bool)
     for site in split.sites.values():
         violating, unknown = np.zeros(rows, bool), np.zeros(rows, bool)
@@ -38,7 +40,7 @@ def fixed_shares(plan: Plan, history: History, readings: Readings, truth: Truth)
             unknown |= np.isnan(part)
         states = np.select([violating, unknown], [_VIOLATION, _UNKNOWN], _OK)
         messages += int(np.count_nonzero(np.diff(states)))
-    return Baseline(messages, None, int(false.sum()))
+    return Baseline(messages, None, trial.count(false))
 
 
 def _spec_of(plan: Plan, readings: Readings) -> Spec:

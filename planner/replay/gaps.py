@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.plan.model import Plan
-from planner.simulate.run import UNKNOWN, Run
-from planner.simulate.truth import Readings
+from planner.simulate.run import UNKNOWN
+from planner.simulate.score import Trial
 from planner.solve.system import Flags
 
 
@@ -25,8 +24,9 @@ class Gaps:
     assumed: dict[str, int]
 
     @classmethod
-    def of(cls, plan: Plan, readings: Readings, run: Run) -> "Gaps":
+    def of(cls, trial: Trial) -> "Gaps":
         """Find the sensors behind a run's unknown verdicts."""
+        plan, readings, run = trial.plan, trial.readings, trial.run
         blamed: dict[str, Flags] = {}
         for constraint, verdicts in zip(plan.constraints.values(), run.verdicts, strict=True):
             unknown = verdicts == UNKNOWN
@@ -41,13 +41,15 @@ class Gaps:
                 blamed[sensor] = rows | blamed.get(sensor, False)
         absent = {sensor: np.isnan(readings.columns[sensor]) for sensor in blamed}
         return cls(
-            unknown=_ranked({sensor: rows & absent[sensor] for sensor, rows in blamed.items()}),
-            filling=_ranked({sensor: rows & ~absent[sensor] for sensor, rows in blamed.items()}),
-            out_of_range=_ranked(readings.out_of_range),
-            assumed=_ranked({term: rows for term, rows in readings.assumed.items() if term in plan.sensors}),
+            unknown=_ranked(trial, {sensor: rows & absent[sensor] for sensor, rows in blamed.items()}),
+            filling=_ranked(trial, {sensor: rows & ~absent[sensor] for sensor, rows in blamed.items()}),
+            out_of_range=_ranked(trial, readings.out_of_range),
+            assumed=_ranked(
+                trial, {term: rows for term, rows in readings.assumed.items() if term in plan.sensors}
+            ),
         )
 
 
-def _ranked(flags: Mapping[str, Flags]) -> dict[str, int]:
-    counts = {sensor: int(rows.sum()) for sensor, rows in flags.items() if rows.any()}
+def _ranked(trial: Trial, flags: Mapping[str, Flags]) -> dict[str, int]:
+    counts = {sensor: count for sensor, rows in flags.items() if (count := trial.count(rows))}
     return dict(sorted(counts.items(), key=lambda pair: -pair[1]))

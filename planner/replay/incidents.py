@@ -4,21 +4,16 @@ from typing import Any, NamedTuple
 
 from planner.history.load import History
 from planner.monitor.incidents import Incident, find_incident
-from planner.plan.model import Plan
 from planner.simulate.alert_episodes import Alerts, learned_places
-from planner.simulate.truth import Truth
+from planner.simulate.score import Trial
 
 
 class PastIncident(NamedTuple):
     """An incident, as it stood on the row where most constraints were broken. `rows` spans the broken rows."""
 
     rows: slice
+    length: int  # in the table's own rows, and at least 1
     incident: Incident
-
-    @property
-    def length(self) -> int:
-        """How many rows it spans."""
-        return int(self.rows.stop - self.rows.start)
 
     def to_json(self, history: History) -> dict[str, Any]:
         """An entry of `incidents` in `replay --json`."""
@@ -31,8 +26,9 @@ class PastIncident(NamedTuple):
         }
 
 
-def find_incidents(plan: Plan, truth: Truth, alerts: Alerts) -> list[PastIncident]:
+def find_incidents(trial: Trial, alerts: Alerts) -> list[PastIncident]:
     """One incident for each real alert on the learned constraints, oldest first."""
+    plan, truth = trial.plan, trial.truth
     places, names = learned_places(plan), list(plan.constraints)
     sensors = {
         place: list(dict.fromkeys(map(plan.sensor_of, plan.constraints[names[place]].terms)))
@@ -47,5 +43,6 @@ def find_incidents(plan: Plan, truth: Truth, alerts: Alerts) -> list[PastInciden
             if incident := find_incident(
                 {names[at]: sensors[at] for at in places if truth.broken[at, worst]}
             ):
-                found.append(PastIncident(slice(int(broken[0]), int(broken[-1]) + 1), incident))
+                rows = slice(int(broken[0]), int(broken[-1]) + 1)
+                found.append(PastIncident(rows, max(int(trial.is_row[rows].sum()), 1), incident))
     return found

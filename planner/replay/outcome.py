@@ -17,17 +17,18 @@ from planner.replay.incidents import PastIncident, find_incidents
 from planner.replay.labels import Detection, take_labels
 from planner.simulate.advice import advise
 from planner.simulate.alert_episodes import WEEK, Alerts, count_alerts, exact_verdicts
-from planner.simulate.costs import Comparison, compare_costs
+from planner.simulate.baselines import Baseline, Streaming, compare
+from planner.simulate.costs import Comparison
 from planner.simulate.holdout import SeenRows, seen_rows
-from planner.simulate.run import AT_RISK, UNKNOWN, Run, run_fleet
-from planner.simulate.score import Score
-from planner.simulate.streaming import Baseline, Streaming
-from planner.simulate.truth import Readings, Truth
+from planner.simulate.run import AT_RISK, UNKNOWN, run_fleet
+from planner.simulate.score import Score, Trial
+from planner.simulate.traffic import Timers
 from planner.simulate.wire import Wire, plan_traffic
+from planner.solve.system import Flags
 
 FORMAT = 1
-MAX_JUDGEMENTS = 50_000_000  # rows x parts
-MAX_SECOND_RUN = 100_000  # rows x terms, up to which a one-way plan is also run with --confirm
+MAX_JUDGEMENTS = 50_000_000  # rows x parts; a minute or two, and several GB
+MAX_SECOND_RUN = 100_000  # rows x terms, or about a second: a one-way plan is also run with --confirm
 
 
 class WithConfirm(NamedTuple):
@@ -38,25 +39,22 @@ class WithConfirm(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Trial):
     """What a replay found.
 
-    `history` has the rows that were scored. `seen` gives those among them that the plan was fitted on, if the
-    plan records that, and `skipped_rows` counts the earlier ones that were left out. `hold` is `--for`, in
-    seconds. `fixed_shares` is a reason where that plan could not be made.
+    `seen` gives the scored rows that the plan was fitted on, if the plan records that, and `skipped_rows`
+    counts the earlier ones that were left out. `hold` is `--for`, in seconds. `fixed_shares` is a reason where
+    that plan could not be made.
     """
 
-    plan: Plan
-    history: History
     seen: SeenRows | None
     skipped_rows: int
-    readings: Readings
-    truth: Truth
-    run: Run
     score: Score
     scores: dict[str, Score]
     gaps: Gaps
     comparison: Comparison
+    streaming: Streaming
+    deadband: Baseline
     fixed_shares: Baseline | str
     hold: float
     alerts: Alerts
@@ -66,40 +64,31 @@ class Outcome:
     advice: list[str]
 
     @property
-    def rows(self) -> int:
-        """How many rows were scored."""
-        return len(self.history.times)
-
-    @property
     def cost(self) -> Baseline:
         """The plan's reports and asks, and their payload bytes."""
         wires = self.run.wires.values()
         return Baseline(sum(w.messages for w in wires), sum(w.bytes for w in wires), self.score.false_alarms)
 
-    @property
-    def streaming(self) -> Streaming:
-        """Streaming's messages."""
-        return self.comparison.streaming
-
-    @property
-    def deadband(self) -> Baseline:
-        """The best deadband's messages."""
-        return self.comparison.deadband
-
     @cached_property
     def costliest(self) -> list[Wire]:
         """Every site's messages, the most bytes first."""
-        return sorted(self.run.wires.values(), key=lambda wire: -self.comparison.total_by_site[wire.site])
+        totals = self.comparison.traffic("plan").total_by_site(self.comparison.timers)
+        return sorted(self.run.wires.values(), key=lambda wire: -totals[wire.site])
+
+    @cached_property
+    def anomalous(self) -> Flags:
+        """The rows that are labelled anomalous. A breakpoint has the label of the row before it."""
+        if self.detection is None:
+            return np.zeros_like(self.is_row)
+        return self.detection.anomalous.take(np.cumsum(self.is_row) - 1)
 
     @property
     def unlabelled_alerts(self) -> int:
         """How many alerts overlap no labelled anomaly, apart from those that end as the windows first fill."""
-        first = 0 if self.detection is None else self.detection.warm_up_rows
-        return sum(e.rows.stop > first and not self.is_labelled(e.rows) for e in self.alerts.episodes)
-
-    def is_labelled(self, rows: slice) -> bool:
-        """Whether some of these rows are labelled anomalous."""
-        return self.detection is not None and bool(self.detection.anomalous[rows].any())
+        scored = np.cumsum(self.is_row) > (0 if self.detection is None else self.detection.warm_up_rows)
+        return sum(
+            bool(scored[e.rows].any() and not self.anomalous[e.rows].any()) for e in self.alerts.episodes
+        )
 
     @property
     def worst_first(self) -> list[str]:
@@ -147,14 +136,19 @@ class Outcome:
                 "bytes": sum(wire.heartbeat_bytes for wire in wires.values()),
             },
             "streaming": asdict(self.streaming.cost),
-            "deadband": asdict(comparison.deadband),
+            "deadband": asdict(self.deadband),
             "paper": None if isinstance(self.fixed_shares, str) else asdict(self.fixed_shares),
             "advice": self.advice,
         }
 
     def _alerts_json(self, alerts: Alerts) -> dict[str, Any]:
         weekly = {kind: self.weekly(count) for kind, count in alerts.counts.items()}
-        return {"episodes": alerts.counts, "per_week": weekly, "violations_too_short": alerts.too_short}
+        return {
+            "episodes": alerts.counts,
+            "per_week": weekly,
+            "violations": alerts.violations,
+            "violations_too_short": alerts.too_short,
+        }
 
     def _labels_json(self) -> dict[str, Any] | None:
         if self.detection is None:
@@ -183,6 +177,10 @@ def replay(
     column of the history, with anomaly labels. If the plan held out the end of this very history, only that
     is scored, unless `all_rows` is set.
     """
+    if not plan.constraints:
+        raise InputError(
+            "this plan only records, so there is nothing to replay. Add a constraint to its spec."
+        )
     seen, skipped = seen_rows(plan, history), 0
     held_out = plan.fitted_on is not None and plan.fitted_on.held_out and not all_rows
     if held_out and seen is not None and seen.identical and seen.rows.stop < len(history.times):
@@ -192,34 +190,35 @@ def replay(
     if labels is not None:
         history, row_labels = take_labels(history, labels)
     _check_limits(plan, history, hold)
-    run = run_fleet(plan, history, progress)
-    progress("working out what was true")
-    readings = Readings.of(plan, history)
-    truth = Truth.of(plan, readings)
-    score = Score.of(run.verdicts, truth)
-    alerts = count_alerts(plan, history.times, run.verdicts, truth, hold)
-    progress("choosing the best deadband")
-    comparison = compare_costs(plan, history, readings, truth, run, score.false_alarms)
+    trial = Trial.of(plan, history, progress)
+    score, verdicts = Score.of(trial), trial.run.verdicts
+    alerts = count_alerts(plan, trial.history.times, verdicts, trial.truth, hold)
+    detection = None
+    if row_labels is not None:
+        detection = Detection.of(plan, history.times, verdicts[:, trial.is_row], row_labels)
     progress("trying the alternatives")
+    streaming = Streaming.of(plan, history)
+    comparison, deadband = compare(trial, streaming, score.false_alarms)
     return Outcome(
-        plan=plan,
-        history=history,
+        **vars(trial),
         seen=seen,
         skipped_rows=skipped,
-        readings=readings,
-        truth=truth,
-        run=run,
         score=score,
-        scores={name: Score.of(run.verdicts, truth, [at]) for at, name in enumerate(plan.constraints)},
-        gaps=Gaps.of(plan, readings, run),
+        scores={name: Score.of(trial, [at]) for at, name in enumerate(plan.constraints)},
+        gaps=Gaps.of(trial),
         comparison=comparison,
-        fixed_shares=fixed_shares(plan, history, readings, truth),
+        streaming=streaming,
+        deadband=deadband,
+        fixed_shares=fixed_shares(trial, history),
         hold=hold,
         alerts=alerts,
-        with_confirm=_with_confirm(comparison, history, truth, run, hold=hold),
-        incidents=find_incidents(plan, truth, alerts),
-        detection=None if row_labels is None else Detection.of(plan, history.times, run.verdicts, row_labels),
-        advice=[*_data_warnings(plan, history), *advise(plan, history, readings, score.unknown)],
+        with_confirm=_with_confirm(trial, comparison.timers, hold),
+        incidents=find_incidents(trial, alerts),
+        detection=detection,
+        advice=[
+            *_data_warnings(plan, history),
+            *advise(plan, trial.history, trial.readings, (verdicts == UNKNOWN).any(axis=0).sum()),
+        ],
     )
 
 
@@ -243,11 +242,9 @@ def _check_limits(plan: Plan, history: History, hold: float) -> None:
         )
 
 
-def _with_confirm(
-    comparison: Comparison, history: History, truth: Truth, run: Run, *, hold: float
-) -> WithConfirm | None:
+def _with_confirm(trial: Trial, timers: Timers, hold: float) -> WithConfirm | None:
     """`--confirm` turns each open verdict into the true one, so a large table can do without a second run."""
-    plan = comparison.plan
+    plan, history, truth, run = trial.plan, trial.history, trial.truth, trial.run
     if plan.confirm:
         return None
     unsettled = (run.verdicts == AT_RISK) | ((run.verdicts == UNKNOWN) & truth.assumed)
@@ -256,7 +253,7 @@ def _with_confirm(
         return None
     if len(history.times) * sum(len(c.terms) for c in plan.constraints.values()) > MAX_SECOND_RUN:
         return WithConfirm(count_alerts(plan, history.times, verdicts, truth, hold), None)
-    second = run_fleet(replace(plan, confirm=True), history, lambda step: None)
+    second = run_fleet(replace(plan, confirm=True), history, lambda step: None, trial.readings)
     alerts = count_alerts(plan, history.times, second.verdicts, truth, hold)
-    traffic = plan_traffic(plan, second.wires, aliases=plan.compact).scaled(comparison.report_factor)
-    return WithConfirm(alerts, traffic.cost(plan.heartbeat).total)
+    traffic = plan_traffic(plan, second.wires, aliases=plan.compact)
+    return WithConfirm(alerts, traffic.cost(timers).total)

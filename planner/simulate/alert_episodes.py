@@ -40,9 +40,10 @@ class AlertEpisode(NamedTuple):
 
 @dataclass(frozen=True)
 class Alerts:
-    """Every episode, and how many real violations were too short to raise one."""
+    """Every episode, how many real violations there were, and how many of them were too short to raise one."""
 
     episodes: list[AlertEpisode]
+    violations: int
     too_short: int
 
     @property
@@ -79,7 +80,7 @@ def count_alerts(plan: Plan, times: Floats, verdicts: NDArray[np.int8], truth: T
     groups: list[tuple[int, ...]] = [(at,) for at in sorted(set(range(len(verdicts))) - set(learned))]
     if learned:
         groups.append(learned)
-    episodes, too_short = [], 0
+    episodes, alerted = [], []
     for places in groups:
         own = verdicts[list(places)]
         broken, at_risk = np.asarray(truth.broken[list(places)].any(axis=0)), (own == AT_RISK).any(axis=0)
@@ -88,8 +89,8 @@ def count_alerts(plan: Plan, times: Floats, verdicts: NDArray[np.int8], truth: T
             kind: Kind = "real" if broken[rows].any() else "false" if at_risk[rows].any() else "unknown"
             episodes.append(AlertEpisode(places, rows, kind))
             alerting[rows] = True
-        too_short += sum(not alerting[rows].any() for rows in spans(broken))
-    return Alerts(episodes, too_short)
+        alerted += [bool(alerting[rows].any()) for rows in spans(broken)]
+    return Alerts(episodes, len(alerted), alerted.count(False))
 
 
 def _alerting_rows(times: Floats, verdicts: NDArray[np.int8], hold: float) -> list[slice]:

@@ -1,77 +1,93 @@
-"""Estimates the reports that trailing windows cause between rows.
+"""What happens between two rows of a table, where a live node goes on judging its rules.
 
-A simulation judges each site once a row. A live node keeps judging a trailing window as it slides, and so
-reports each band that it passes on the way. With few rows to a window, that is several reports for one.
-Sliding every window would make a replay many times slower, so only some stretches are run again in small steps.
+`with_breakpoints` adds a blank row wherever a peak or a change of limit can lie, as `sitecheck check` does.
+From one row to the next an `avg_over` then moves in a straight line. `Slides` finds the times at which that
+takes a part out of its promise, since each of those costs a report.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
 from planner.history.load import History
 from planner.plan.model import Plan
-from planner.simulate.run import Run, run_fleet
+from planner.simulate.truth import Readings
+from planner.solve.system import Flags, Floats
+from sitecheck.core.breakpoints import Breakpoints
+from sitecheck.core.parts import Interval, parts_of
 from sitecheck.core.windows import MAX_TICK_SECONDS, MIN_TICKS_PER_WINDOW
 
-MAX_STEPS = 32  # from one row to the next
-MIN_STRETCH = 8  # rows; a shorter one is mostly its start, where the bands are still those of whole rows
-_EXTRA_WORK = 0.5  # small steps, as a share of the rows
-_MIN_SAMPLED_ROWS = 48  # for a short history, unless that takes more than...
-_CHEAP_WORK = 30_000  # ...this many small steps x windows
+_MAX_STEPS = 100  # for one site from row to row. Under a promise of no width it would report at every tick
+_PAST_THE_EDGE = 1e-6  # of the time between two rows, so that rounding cannot leave the part inside
 
 
-def report_factor(plan: Plan, history: History, run: Run) -> float:
-    """How many reports live nodes would send for each one in `run`. It is 1 without trailing windows."""
-    trailing = [window.seconds for window in plan.windows.values() if window.function != "block_avg"]
-    times = history.times
-    if not trailing or times[0] == times[-1]:
-        return 1.0
-    tick = min(MAX_TICK_SECONDS, min(trailing) / MIN_TICKS_PER_WINDOW)
-    steps = min(round(float(np.median(np.diff(np.unique(times)))) / tick), MAX_STEPS)
-    warm_up = max(w.seconds * (2 if w.function == "block_avg" else 1) for w in plan.windows.values())
-    reports = _reports_by_row(run, len(times))
-    # Small steps put the bands elsewhere, so the row after a report may have one too.
-    busy = np.flatnonzero((reports + np.r_[0, reports[:-1]] > 0) & (times > times[0] + warm_up))
-    if steps < 2 or not len(busy):
-        return 1.0
-    cheap = min(math.ceil(_CHEAP_WORK / len(plan.windows) / steps), _MIN_SAMPLED_ROWS)
-    sampled = max(round(_EXTRA_WORK * len(times) / steps), cheap)
-    count = min(math.ceil(_EXTRA_WORK * (times[-1] - times[0]) / warm_up), max(sampled // MIN_STRETCH, 1))
-    coarse = fine = 0
-    for rows in _stretches(busy, sampled, count):
-        start = max(int(np.searchsorted(times, times[rows[0] - 1] - warm_up, "right")) - 1, 0)
-        sample = _with_steps(history.rows(slice(start, rows[-1] + 1)), rows - start, steps)
-        again = run_fleet(plan, sample, lambda step: None)
-        fine += int(_reports_by_row(again, len(sample.times))[rows[0] - start :].sum())
-        coarse += int(reports[rows].sum())
-    return max(fine / coarse, 1.0) if coarse else 1.0
+def with_breakpoints(plan: Plan, table: History) -> tuple[History, Flags]:
+    """The table with a blank row at each breakpoint, and which rows are the table's own.
 
-
-def _reports_by_row(run: Run, rows: int) -> NDArray[np.intp]:
-    return np.bincount(np.concatenate([np.asarray(wire.rows) for wire in run.wires.values()]), minlength=rows)
-
-
-def _stretches(busy: NDArray[np.intp], sampled: int, count: int) -> list[NDArray[np.intp]]:
-    """About `sampled` of the `busy` rows, in `count` evenly spaced runs."""
-    if len(busy) <= sampled:
-        return [busy]
-    length = sampled // count
-    return [group[(len(group) - length) // 2 :][:length] for group in np.array_split(busy, count)]
-
-
-def _with_steps(history: History, rows: NDArray[np.intp], steps: int) -> History:
-    """The history with blank rows that divide the time before each of `rows` into `steps`."""
-    before, after = history.times[rows - 1, None], history.times[rows, None]
-    between = before + (after - before) * np.arange(1, steps) / steps
-    places = np.repeat(rows, steps - 1)
-    times = np.insert(history.times, places, between.ravel())
+    A new row has the stamp of the next, as in `check`.
+    """
+    places: list[int] = []
+    added: list[float] = []
+    if breakpoints := Breakpoints(plan.sites.values()):
+        tick, last = _tick(plan), -math.inf
+        for row, (now, given) in enumerate(zip(table.times.tolist(), table.given, strict=True)):
+            for time in breakpoints.before(now, compress(table.sensors, given.tolist())):
+                if last + tick <= time <= now - tick:
+                    places.append(row)
+                    added.append(last := time)
+            last = now
+    rows = np.arange(len(table.times))
+    is_row = np.insert(np.ones(len(rows), bool), places, False)
+    if not added:
+        return table, is_row
     return replace(
-        history,
-        times=times,
-        stamps=[""] * len(times),
-        values=np.insert(history.values, places, np.nan, axis=0),
-        given=np.insert(history.given, places, False, axis=0),
-    )
+        table,
+        times=np.insert(table.times, places, added),
+        stamps=[table.stamps[row] for row in np.insert(rows, places, places).tolist()],
+        values=np.insert(table.values, places, np.nan, axis=0),
+        given=np.insert(table.given, places, False, axis=0),
+    ), is_row
+
+
+def _tick(plan: Plan) -> float:
+    """The seconds for which a checker may leave a sliding mean unjudged. Nothing is added so near to a row."""
+    longest = max((w.seconds for w in plan.windows.values() if w.function == "avg_over"), default=0)
+    return min(MAX_TICK_SECONDS, longest / MIN_TICKS_PER_WINDOW)
+
+
+class Slides:
+    """The parts that have an `avg_over`. `sites` maps each to its value at a row, and its move until the next."""
+
+    def __init__(self, plan: Plan, times: Floats, readings: Readings) -> None:
+        self._times, self._tick = times.tolist(), _tick(plan)
+        self.sites: dict[str, dict[str, tuple[Floats, Floats]]] = {}
+        means = {name for name, window in plan.windows.items() if window.function == "avg_over"}
+        for name, site in plan.sites.items():
+            for part in parts_of(site.rules, site.windows) if site.windows else ():
+                if sliding := {term: a for term, a in part.terms.items() if term in means}:
+                    with np.errstate(invalid="ignore", over="ignore"):
+                        moves = np.diff(readings.total(sliding))
+                    self.sites.setdefault(name, {})[part.id] = readings.total(part.terms), moves
+
+    def next_report(
+        self, site: str, promises: Mapping[str, Interval], *, row: int, now: float, deadline: float
+    ) -> float | None:
+        """When to wake a site that last spoke by `now`, if a part leaves its promise between `row` and the next.
+
+        `deadline` is its checker's, before which waking it would do nothing.
+        """
+        share = 1.0
+        for part, (values, moves) in self.sites[site].items():
+            if part in promises:
+                (low, high), value, move = promises[part], values.item(row), moves.item(row)
+                if move and (value + move > high or value + move < low):
+                    share = min(share, ((high if move > 0 else low) - value) / move + _PAST_THE_EDGE)
+        if share >= 1:
+            return None
+        start, end = self._times[row : row + 2]
+        earliest = max(math.nextafter(deadline, math.inf), now + (end - start) / _MAX_STEPS)
+        time = max(start + share * (end - start), earliest)
+        return time if time < end - self._tick else None

@@ -13,14 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from planner.plan.model import Plan
-from planner.simulate.truth import Readings, Truth
+from planner.simulate.score import Trial
+from planner.simulate.truth import Readings
 from planner.solve.system import Flags, Floats
 from sitecheck.core.rules import Rule
 
-SCALES = np.r_[0, np.geomspace(1e-4, 2, 120)]
-_MAX_STEPS = 2e8  # scales x parts x rows. Beyond it a coarse pass picks the scales that are tried closely
-_COARSE = 10
+SCALES = np.r_[0, np.geomspace(1e-4, 2, 120)]  # in steps of 9%, up to widths that use twice the usual room
+_MAX_STEPS = 2e8  # scales x parts x rows: about a second's work
+_COARSE = 10  # beyond that, one scale in this many is tried, and then those just above the best
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class Deadband:
         return {site: int(rows.sum()) for site, rows in self.sending.items()}
 
 
-def best_deadband(plan: Plan, readings: Readings, truth: Truth, max_false: float) -> Deadband:
+def best_deadband(trial: Trial, max_false: float) -> Deadband:
     """The scale that sends the fewest messages with at most `max_false` rows of false alarm."""
-    fleet = _DeadbandFleet(plan, readings, truth)
+    fleet = _DeadbandFleet(trial)
 
     def best_of(scales: Floats) -> tuple[int, Deadband]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -61,7 +61,8 @@ def best_deadband(plan: Plan, readings: Readings, truth: Truth, max_false: float
 class _DeadbandFleet:
     """The parts of every constraint, in order of site."""
 
-    def __init__(self, plan: Plan, readings: Readings, truth: Truth) -> None:
+    def __init__(self, trial: Trial) -> None:
+        plan, readings, truth = trial.plan, trial.readings, trial.truth
         places = {name: place for place, name in enumerate(plan.constraints)}
         rules = [
             (name, places[rule.constraint], rule)
@@ -78,7 +79,7 @@ class _DeadbandFleet:
         self._low, self._high = np.array([c.limits for c in plan.constraints.values()]).T
         self._rooms = np.array(list(map(_usual_room, truth.sums, self._low, self._high))) * (sizes > 1)
         self._widths = (self._rooms / sizes)[served]
-        self._at_stake = (truth.holds & (sizes > 1)[:, None]).T
+        self._at_stake = (truth.holds & (sizes > 1)[:, None] & trial.is_row).T
         self.parts = np.empty((truth.sums.shape[1], len(rules)))
         for column, (_, place, rule) in enumerate(rules):
             if sizes[place] > 1:

@@ -1,7 +1,7 @@
 """Drives the real checkers, ledger and lender over a history, with no delay and no loss between them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,16 +12,19 @@ from planner.monitor.ledger import ConstraintSum, Ledger, Verdict
 from planner.monitor.lending import RESTART_SECONDS, Lender
 from planner.monitor.roster import Roster
 from planner.plan.model import Plan
+from planner.simulate.between_rows import Slides
+from planner.simulate.truth import Readings
 from planner.simulate.wire import Wire
 from planner.solve.system import Floats
 from sitecheck.core.checker import Checker
+from sitecheck.core.parts import Interval
 from sitecheck.core.status import Status
 from sitecheck.protocol.asks import Ask
 from sitecheck.protocol.messages import PartTable
 
 VERDICTS: tuple[Verdict, ...] = ("ok", "unknown", "at_risk", "violated")
 OK, UNKNOWN, AT_RISK, VIOLATED = range(4)
-_ROWS_PER_STEP = 256
+_ROWS_PER_STEP = 256  # of the progress bar
 _BOOT = "0" * 12  # as long as a real one
 
 
@@ -43,9 +46,10 @@ class _Fleet:
             name: Checker([site], compact=plan.compact, confirm=plan.confirm)
             for name, site in plan.sites.items()
         }
-        self.wires = {
-            name: Wire(name, site, plan.heartbeat, compact=plan.compact) for name, site in plan.sites.items()
-        }
+        self.wires = {name: Wire(plan, name) for name in plan.sites}
+        self._confirm = plan.confirm
+        self._promises: dict[str, Mapping[str, Interval]] = {}  # each site's last
+        self._spoke: dict[str, None] = {}  # the sites whose promises `slide` must look at again
         self.ledger = Ledger(Roster.of(plan))
         self.moved: dict[ConstraintSum, None] = dict.fromkeys(self.ledger.tallies.values())
         self._tables = {
@@ -70,6 +74,28 @@ class _Fleet:
                 self._take(site, status, row, now)
             if checker.deadline < self._deadline:
                 self._deadline = checker.deadline
+        if self._confirm:
+            self.settle(row, now)
+
+    def slide(self, slides: Slides, row: int, now: float) -> None:
+        """Wake each site, in order of time, whenever a mean leaves its promise between `row` and the next."""
+        due: dict[str, float] = {}
+        self._spoke = dict.fromkeys(slides.sites)
+        while True:
+            for site in filter(slides.sites.__contains__, self._spoke):
+                promises, deadline = self._promises.get(site, {}), self.checkers[site].deadline
+                due.pop(site, None)
+                if time := slides.next_report(site, promises, row=row, now=now, deadline=deadline):
+                    due[site] = time
+            if not due:
+                return
+            site = min(due, key=due.__getitem__)
+            now, checker, self._spoke = due[site], self.checkers[site], {site: None}
+            if (status := checker.update({}, now)) and not status.local_only:
+                self._take(site, status, row + 1, now)
+                if self._confirm:
+                    self.settle(row + 1, now)
+            self._deadline = min(self._deadline, checker.deadline)
 
     def settle(self, row: int, now: float) -> None:
         """Ask and answer, round by round. Rows are taken to be far enough apart for that."""
@@ -85,13 +111,20 @@ class _Fleet:
 
     def _take(self, site: str, status: Status, row: int, now: float) -> list[ConstraintSum]:
         self.wires[site].report(status, row, now)
+        self._promises[site], self._spoke[site] = status.promises, None
         moved = self.ledger.enter(site, status)
         self.moved.update(dict.fromkeys(moved))
         return moved
 
 
-def run_fleet(plan: Plan, history: History, progress: Callable[[str], None]) -> Run:
-    """Feed the rows in order, and note what the monitor shows after each."""
+def run_fleet(
+    plan: Plan, history: History, progress: Callable[[str], None], readings: Readings | None = None
+) -> Run:
+    """Feed the rows in order, and note what the monitor shows after each.
+
+    Given the history's `readings`, it also counts the reports that sliding means cause between rows.
+    """
+    slides = None if readings is None else Slides(plan, history.times, readings)
     fleet, times = _Fleet(plan), history.times.tolist()
     places = {name: place for place, name in enumerate(plan.constraints)}
     shape = len(places), len(times)
@@ -99,9 +132,9 @@ def run_fleet(plan: Plan, history: History, progress: Callable[[str], None]) -> 
     for row, (now, feeds) in enumerate(zip(times, _feeds(plan, history), strict=True)):
         if not row % _ROWS_PER_STEP:
             progress(f"replaying row {row + 1:,} of {len(times):,}")
+        if row and slides and slides.sites:
+            fleet.slide(slides, row - 1, times[row - 1])
         fleet.read(feeds, row, now)
-        if plan.confirm:
-            fleet.settle(row, now)
         for tally in fleet.moved:
             cell = places[tally.name], row
             verdicts[cell] = VERDICTS.index(tally.verdict)

@@ -5,29 +5,23 @@ connection, so it is no part of a rate.
 """
 
 from array import array
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from broker.client.negotiation import MAX_KEEPALIVE
 from broker.common.topics import Topics
 from planner.plan.model import Plan
-from planner.simulate.link import publish_bytes
-from planner.simulate.traffic import SiteTraffic, Traffic, timeouts
+from planner.simulate.traffic import SiteTraffic, Timers, Traffic, publish_bytes
 from planner.solve.system import Floats
 from sitecheck.core.documents import nullable
 from sitecheck.core.parts import parts_of
-from sitecheck.core.rules import SitePlan
 from sitecheck.core.status import MAX_LISTED, Status
 from sitecheck.protocol.compact import Encoder, Update
 from sitecheck.protocol.messages import PartTable, Report, Revision
-from sitecheck.protocol.node import HEARTBEAT_JITTER
 
 JSON_KEEPALIVE = 15.0  # seconds: the default of `sitecheck run --keepalive`
-_USUAL_UPDATE, _USUAL_HEARTBEAT, _USUAL_ASK = 20, 9, 9  # payload bytes in the compact form
-_MAX_SHAPES = 1000
+_MAX_SHAPES = 1000  # of JSON report, whose sizes one site remembers; this bounds the memory
 
 # Only the lengths of these matter
 _BOOT, _DIGEST = "0" * 12, "0" * 16
@@ -37,8 +31,9 @@ _REVISION = Revision(1, _DIGEST)
 class Wire:
     """One site's messages. Sizes are those of payloads; `plan_traffic` adds what the link costs."""
 
-    def __init__(self, site: str, plan: SitePlan, heartbeat: float, *, compact: bool = False) -> None:
-        self.site, self.heartbeat = site, heartbeat
+    def __init__(self, fleet: Plan, site: str) -> None:
+        plan, compact = fleet.sites[site], fleet.compact
+        self.site, self._timers = site, Timers(fleet.heartbeat, fleet.keepalive)
         self.rows = array("i")  # the row of each report
         self.report_sizes, self.ask_sizes = array("i"), array("i")
         self.heartbeat_sizes = array("i")  # of the heartbeats that follow each report
@@ -86,7 +81,7 @@ class Wire:
 
     @property
     def _beats(self) -> Floats:
-        return timeouts(self.silences, self.heartbeat, HEARTBEAT_JITTER)
+        return self._timers.heartbeats(self.silences)
 
     def report(self, status: Status, row: int, now: float) -> None:
         """Count the report that a node would make of a status."""
@@ -146,7 +141,7 @@ class Wire:
         return round(now, 3) if self._has_blocks else round(now)
 
     def _beats_since_report(self) -> int:
-        return int((self._end - self._times[-1]) / self.heartbeat) if self._times else 0
+        return int((self._end - self._times[-1]) / self._timers.heartbeat) if self._times else 0
 
     def _current_report(self, now: float) -> Report:
         status = self._status
@@ -161,7 +156,7 @@ class Wire:
             digest=_DIGEST,
             committed=True,
             shares=self._shares,
-            heartbeat=self.heartbeat,
+            heartbeat=self._timers.heartbeat,
             episodes=self._episodes,
             at=self._clock(now),
             host=self.site,
@@ -175,40 +170,12 @@ class Wire:
 
 def plan_traffic(plan: Plan, wires: Mapping[str, Wire], *, aliases: bool) -> Traffic:
     """The plan's bytes on the link. With `aliases`, nodes speak MQTT 5 and alias the report topic."""
-    sizes = {name: (w.report_sizes, w.heartbeat_sizes, w.ask_sizes) for name, w in wires.items()}
-    return _traffic(plan, wires, sizes, aliases=aliases)
-
-
-def traffic_if_compact(plan: Plan, wires: Mapping[str, Wire]) -> Traffic:
-    """Roughly what a JSON plan's messages would cost in the compact form, with topic aliases."""
-    sizes = {
-        name: (
-            np.full(len(wire.rows), _USUAL_UPDATE),
-            np.full(len(wire.rows), _USUAL_HEARTBEAT),
-            np.full(wire.asks, _USUAL_ASK),
-        )
-        for name, wire in wires.items()
-    }
-    return _traffic(replace(plan, compact=True), wires, sizes, aliases=True)
-
-
-def _traffic(
-    plan: Plan, wires: Mapping[str, Wire], sizes: Mapping[str, Sequence[ArrayLike]], *, aliases: bool
-) -> Traffic:
-    """`sizes` has each site's payload sizes: of its reports, of the heartbeats after each, and of its asks."""
     topics, sites = Topics(plan.name), {}
-    for name, (report_sizes, heartbeat_sizes, ask_sizes) in sizes.items():
+    for name, wire in wires.items():
         reports, heartbeats = (
             publish_bytes(topics.site(name, "report"), payloads, qos=1, mqtt5=aliases, aliased=aliases)
-            for payloads in (report_sizes, heartbeat_sizes)
+            for payloads in (wire.report_sizes, wire.heartbeat_sizes)
         )
-        asks = publish_bytes(topics.site(name, "ask"), ask_sizes, qos=0, mqtt5=aliases, aliased=False)
-        sites[name] = SiteTraffic(
-            report_bytes=reports.sum(),
-            ask_bytes=asks.sum(),
-            silences=wires[name].silences,
-            repeats=np.ones(len(reports)),
-            heartbeat_bytes=heartbeats,
-        )
-    keepalive = MAX_KEEPALIVE if plan.compact else JSON_KEEPALIVE  # a compact node's outlasts its heartbeat
-    return Traffic(sites, jitter=HEARTBEAT_JITTER, keepalive=keepalive)
+        asks = publish_bytes(topics.site(name, "ask"), wire.ask_sizes, qos=0, mqtt5=aliases, aliased=False)
+        sites[name] = SiteTraffic(reports.sum(), asks.sum(), wire.silences, np.ones(len(reports)), heartbeats)
+    return Traffic(sites, MAX_KEEPALIVE if plan.compact else JSON_KEEPALIVE)  # the first outlasts a heartbeat

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from broker.common.errors import InputError
-from sitecheck.cli.breakpoints import Breakpoints
 from sitecheck.cli.recorded import Message, StreamCheck
+from sitecheck.core.breakpoints import Breakpoints
 from sitecheck.core.checker import Checker
 from sitecheck.core.documents import quote
 from sitecheck.core.rules import SitePlan
@@ -48,7 +48,8 @@ def check(
                 messages = _check_table(checker, site, file or stream, name, table)
             else:
                 lines = line_batches(stream.read1)
-                messages = StreamCheck(site, checker, name, None if kind == "auto" else kind).messages(lines)
+                stated = None if kind == "auto" else kind
+                messages = StreamCheck(site, checker, name, stated, table.decimal).messages(lines)
             for message in messages:
                 silent = False
                 yield message
@@ -94,7 +95,7 @@ def _check_table(
         hint.cancel()
     for sensor in _sensors_with_conditions(site)[:1]:
         log.warning("%s: a table is read without `where` and `require` (sensor %s)", name, quote(sensor))
-    breakpoints = Breakpoints(site) if site.windows else None
+    breakpoints = Breakpoints([site]) or None
     with opened as table:
         unknown = {}
         for sensor, unit in table.units_of(site.columns).items():
@@ -103,8 +104,9 @@ def _check_table(
                 unknown[sensor] = math.nan
         words = {name: dict(settings.values) for name, settings in site.sensors.items() if settings.values}
         for row in table.rows(site.columns, words=words):
-            if breakpoints:
-                yield from ((status, row.stamp) for status in breakpoints.judge(checker, row.time))
+            for time in breakpoints.before(row.time, row.values) if breakpoints else ():
+                if status := checker.update({}, time):
+                    yield status, row.stamp
             if status := checker.update({**row.values, **unknown} if unknown else row.values, row.time):
                 yield status, row.stamp
         for note in table.notes:

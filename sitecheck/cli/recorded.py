@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from broker.common.clock import monotonic
 from broker.common.error_counter import ErrorCounter
-from sitecheck.cli.breakpoints import Breakpoints
+from sitecheck.core.breakpoints import Breakpoints
 from sitecheck.core.checker import Checker
 from sitecheck.core.rules import SitePlan
 from sitecheck.core.status import Status
@@ -30,16 +30,20 @@ _JUST_UNDER = 1 - 1e-9  # keeps an age from rounding to before the reading that 
 class StreamCheck:
     """Checks one stream, which `name` names in the log. `kind` is its format, or None to detect it."""
 
-    def __init__(self, site: SitePlan, checker: Checker, name: str, kind: str | None) -> None:
+    def __init__(
+        self, site: SitePlan, checker: Checker, name: str, kind: str | None, decimal: str | None = None
+    ) -> None:
         self._name, self._sensors = name, {sensor: site.sensors[sensor] for sensor in site.columns}
         self._errors, self._hints = ErrorCounter("bad lines"), ErrorCounter("hints")
-        self._stream = Stream(name, kind, self._errors)
+        self._stream = Stream(name, kind, self._errors, decimal)
         self._rows = RowReader(name, self._errors, self._hints)
         self._rows.follow(self._sensors, by_series=self._sensors)
         self._checker = checker
-        self._breakpoints = Breakpoints(site) if site.windows else None
-        # This sees only the samples that came too late to count. They prove nothing about a window.
-        instant_rules = tuple(rule for rule in site.rules if site.windows.keys().isdisjoint(rule.terms))
+        self._breakpoints = Breakpoints([site]) or None
+        # This sees only the samples that came too late to count. They prove nothing about a window or a period.
+        instant_rules = tuple(
+            rule for rule in site.rules if not rule.schedule and site.windows.keys().isdisjoint(rule.terms)
+        )
         self._late_checker = Checker([SitePlan(site.sensors, instant_rules)])
         self._now = 0.0
         self._has_timestamps = self._has_readings = False
@@ -116,7 +120,9 @@ class StreamCheck:
         timestamp = self._advance(usual, samples)
         shown = None if timestamp is None else str(timestamp.written)[:_MAX_SHOWN]
         if self._breakpoints and self._has_timestamps:
-            yield from ((status, shown) for status in self._breakpoints.judge(self._checker, self._now))
+            for moment in self._breakpoints.before(self._now, samples):
+                if status := self._checker.update({}, moment):
+                    yield status, shown
         by_age: dict[float, dict[str, float]] = {}
         late = {}
         for name, (value, own, stated_age) in samples.items():

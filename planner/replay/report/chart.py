@@ -13,13 +13,14 @@ from planner.replay.report.shapes import Scale, bars, level, shading, stretched
 from planner.replay.report.ticks import number_ticks, time_ticks
 from planner.replay.report.timeline import Timeline
 from planner.simulate.run import VERDICTS
-from planner.solve.system import Flags
+from planner.solve.system import Flags, Floats
 from sitecheck.core.durations import format_duration
+from sitecheck.core.rules import format_number
 
 COLUMNS = 960
 DENSE_COLUMNS = 360  # with more rows than COLUMNS, wider columns keep a daily cycle from looking like noise
 LABELS_LEGEND = {"labelled": "labelled anomaly"}
-_LANE, _BAR, _TICK_SPACING = 16, 12, 32  # pixels
+_LANE, _BAR, _TEXT, _TICK_SPACING = 16, 12, 12, 32  # pixels
 
 
 def timeline_of(outcome: Outcome, rows: slice = slice(None)) -> Timeline:
@@ -42,18 +43,27 @@ def time_chart(
     *,
     lanes: Mapping[str, Flags],
     shapes: Sequence[Child],
+    limits: Sequence[float] = (),
     overlays: Sequence[Child] = (),
     description: str,
 ) -> Element:
-    """A chart of `shapes`, which are in columns, under `overlays`, which are not. Empty lanes are left out."""
+    """A chart of `shapes`, which are in columns, under `overlays`, which are not. Empty lanes are left out.
+
+    The `limits` are labelled on the axis, where no data can hide them.
+    """
     height, labelled = scale.height, None
     if outcome.detection is not None:
-        lanes = {**lanes, "labelled": outcome.detection.anomalous}
-        labelled = shading("spans", line.shares(outcome.detection.anomalous), height)
+        lanes = {**lanes, "labelled": outcome.anomalous}
+        labelled = shading("spans", line.shares(outcome.anomalous), height)
     marks = {name: line.shares(flags) for name, flags in lanes.items() if flags[line.rows].any()}
     tops = {name: height + 8 + _LANE * count for count, name in enumerate(marks)}
     bottom = height + 8 + _LANE * len(marks)
     numbers = [(scale.y(y), text) for y, text in number_ticks(scale.low, scale.high, height // _TICK_SPACING)]
+    labels: list[tuple[Floats, Element]] = []
+    wanted = [(scale.y(limit), "text.left.bound", format_number(limit)) for limit in limits]
+    for y, kind, text in wanted + [(y, "text.left", text) for y, text in numbers]:
+        if all(abs(y - other) >= _TEXT for other, _ in labels):
+            labels.append((y, tag(kind, text, x=-8, y=f"{y + 4:.0f}")))
     times = time_ticks(line, _utc_offset(outcome.history.stamps[line.rows.start or 0]) if line.timed else 0)
     return tag(
         "svg.chart.dense" if line.width == DENSE_COLUMNS else "svg.chart",
@@ -67,9 +77,10 @@ def time_chart(
             *shapes,
             *(bars(f"lane.{name}", shares, tops[name], _BAR) for name, shares in marks.items()),
         ),
+        *(level("limit", scale.y(limit)) for limit in limits),
         *overlays,
         *(_cut(line, start, end, height) for start, end in line.cuts),
-        *(tag("text.left", text, x=-8, y=f"{y + 4:.0f}") for y, text in numbers),
+        *(label for _, label in labels),
         *(tag("text.left", name, x=-8, y=top + _BAR - 2) for name, top in tops.items()),
         tag("g.times", *(tag("text", text, x=f"{x:.2%}", y=bottom + 14) for x, text in times if x < 0.98)),
         height=bottom + 20,

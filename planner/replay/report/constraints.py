@@ -1,29 +1,64 @@
-"""Each constraint over time: its limit, the true sum, what the monitor knew, and the verdicts."""
+"""The constraints over time: all at once as anomalies, then each with its limit, its sum and its verdicts."""
 
 import math
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from broker.common.text import pluralize
-from planner.replay import tables, wording
+from broker.common.text import percent, pluralize
+from planner.replay import findings, tables
 from planner.replay.outcome import Outcome
 from planner.replay.report.chart import LABELS_LEGEND, time_chart, timeline_of, verdict_lanes
 from planner.replay.report.markup import Child, folded, legend, table, tag
-from planner.replay.report.shapes import Scale, dots, envelope, level, stretched
+from planner.replay.report.shapes import Scale, dots, envelope, stretched
 from planner.replay.report.timeline import Timeline
+from planner.simulate.alert_episodes import learned_places, worst_verdicts
 from planner.simulate.run import OK, UNKNOWN, VIOLATED
 from sitecheck.core.rules import format_number
 
+# What is open fits on a screen or two, and the rest keeps the page small enough to mail
 MAX_OPEN, MAX_DRAWN = 2, 30  # charts
-MAX_SHOWN, MAX_LISTED = 10, 500  # lines of the table
-CLOSE_ROWS = 120
+MAX_SHOWN, MAX_LISTED = 10, 500  # lines of a table
+CLOSE_ROWS = 120  # in a close-up: 8 pixels each
+_MIN_TOP = 4  # of the count of broken constraints, to keep its axis in whole numbers
 _LEGEND = {
     "sum": "true sum",
     "known": "interval known to the monitor",
     "limit": "limit",
     "peak": "peak of a violation",
 }
+
+
+def anomalies_section(outcome: Outcome) -> Element | None:
+    """How many constraints were broken, and the incidents. Only with learned constraints or labels."""
+    learned, incidents = learned_places(outcome.plan), len(outcome.incidents)
+    if not learned and outcome.detection is None:
+        return None
+    line, counts = timeline_of(outcome), outcome.truth.broken.sum(axis=0).astype(float)
+    scale, highest = Scale(0, 1.05 * max(counts.max(), _MIN_TOP), 110), line.highest(counts)
+    chart = time_chart(
+        outcome,
+        line,
+        scale,
+        lanes=verdict_lanes(worst_verdicts(outcome.run.verdicts)),
+        shapes=[envelope("count", scale, np.zeros(line.width), np.where(highest > 0, highest, np.nan))],
+        description="The number of broken constraints over time, with the worst verdict",
+    )
+    title = f"{pluralize(incidents, 'incident')} among {pluralize(len(learned), 'learned constraint')}"
+    longest, listed = (
+        table(tables.incidents(outcome, n), "worded.incidents") for n in (MAX_SHOWN, MAX_LISTED)
+    )
+    card = tag(
+        "div.card.anomalies",
+        tag("h3", title) if learned else None,
+        legend({"count": "how many constraints were broken"} | (LABELS_LEGEND if outcome.detection else {})),
+        chart,
+        longest if incidents else None,
+        folded(f"Table of the longest {min(incidents, MAX_LISTED):,}", listed)
+        if incidents > MAX_SHOWN
+        else None,
+    )
+    return tag("section", tag("h2", "Anomalies"), card)
 
 
 def constraints_section(outcome: Outcome) -> Element:
@@ -67,21 +102,21 @@ class _Card:
         outcome, score = self.outcome, self.outcome.scores[self.name]
         text = " ".join(self.constraint.text.split())
         facts = (
-            f"Broken on {pluralize(score.violations, 'row')}: {wording.shown_as(score)}. "
+            f"Broken on {pluralize(score.violations, 'row')}: {findings.shown_as(score)}. "
             if score.violations
             else "Never seen broken. "
         )
-        facts += wording.false_alarms(score, outcome.rows)
+        facts += f"False alarms on {percent(score.false_alarms, outcome.rows)} of rows."
         if self.assumed.any():
             facts += (
-                f" On {pluralize(int(self.assumed.sum()), 'row')} a missing reading is assumed to be within its "
+                f" On {pluralize(outcome.count(self.assumed), 'row')} a missing reading is assumed to be within its "
                 "range, and the sum is drawn as an interval."
             )
         return tag(
             "article.card.constraint",
             tag("h3", self.name, " ", tag("code", text if len(text) <= 160 else str(self.constraint))),
             tag("p.note", facts),
-            legend(_LEGEND | LABELS_LEGEND if outcome.detection else _LEGEND),
+            legend(_LEGEND | {"limit": self._limits()} | (LABELS_LEGEND if outcome.detection else {})),
             self._chart(slice(None), 220),
             *self._close_up(),
         )
@@ -95,7 +130,7 @@ class _Card:
         worst = int(np.nanargmax(excess))
         start = min(max(worst - CLOSE_ROWS // 2, 0), len(excess) - CLOSE_ROWS)
         what = "the worst violation" if self.broken[worst] else "the closest call"
-        when = wording.moment(self.outcome.history, worst)
+        when = findings.moment(self.outcome.history, worst)
         title = tag("h4", f"Close-up of {what}: {self._amount(self.sums[worst])} at {when}")
         return [title, self._chart(slice(start, start + CLOSE_ROWS), 150)]
 
@@ -123,8 +158,8 @@ class _Card:
                 envelope("known", scale, line.lowest(self.least), line.highest(self.most)),
                 envelope("sum", scale, line.lowest(self.lowest), line.highest(self.highest)),
             ],
-            # The peaks come last, so that no label hides one.
-            overlays=[*self._limits(scale), stretched(line.width, height, *self._peaks(line, scale))],
+            limits=[limit for limit in (self.high, self.low) if math.isfinite(limit)],
+            overlays=[stretched(line.width, height, *self._peaks(line, scale))],
             description=f"{self.name} over time, with its limit and verdicts",
         )
 
@@ -150,11 +185,6 @@ class _Card:
         ]
         return Scale.showing(np.concatenate(shown), (self.low, self.high), height)
 
-    def _limits(self, scale: Scale) -> list[Element]:
-        drawn = []
-        for word, limit, shift in (("max", self.high, -5), ("min", self.low, 14)):
-            if math.isfinite(limit):
-                y = scale.y(limit)
-                label = tag("text.bound", f"{word} {self._amount(limit)}", x=4, y=f"{y + shift:.0f}")
-                drawn += [level("limit", y), label]
-        return drawn
+    def _limits(self) -> str:
+        sides = ("min", self.low), ("max", self.high)
+        return ", ".join(f"{word} {self._amount(limit)}" for word, limit in sides if math.isfinite(limit))

@@ -43,11 +43,6 @@ def legend(entries: Mapping[str, str]) -> Element:
     return tag("ul.legend", *(tag("li", tag(f"i.{kind}"), label) for kind, label in entries.items()))
 
 
-def notes(lines: Sequence[str]) -> list[Element]:
-    """A small paragraph for each line."""
-    return [tag("p.note", line) for line in lines]
-
-
 def folded(summary: str, *children: Child) -> Element:
     """Content that the reader opens."""
     return tag("details", tag("summary", summary), *children)

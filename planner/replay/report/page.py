@@ -7,18 +7,14 @@ from xml.etree.ElementTree import Element, tostring
 import numpy as np
 
 from broker.common.files import write_atomic
-from broker.common.text import percent, pluralize
-from planner.replay import tables, wording
-from planner.replay.labels import Detection
+from planner.replay import findings, tables
 from planner.replay.outcome import Outcome
-from planner.replay.report.anomalies import anomalies_section
-from planner.replay.report.constraints import constraints_section
-from planner.replay.report.costs import costs_section
-from planner.replay.report.markup import notes, table, tag
+from planner.replay.report.constraints import anomalies_section, constraints_section
+from planner.replay.report.markup import Child, folded, legend, table, tag
 from planner.replay.report.sites import sites_section
-from planner.simulate.cost_wording import amount, basis, costlier_than_streaming, headline
+from planner.simulate.costs import TITLES, format_ratio
+from planner.simulate.traffic import Cost
 
-_Tile = tuple[str, str, str]  # a figure, its label, and a detail
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _TERMS = {
     "ok": "What the sites have reported proves that the constraint holds.",
@@ -27,7 +23,7 @@ _TERMS = {
     "unknown": "A reading is missing, unreadable, stale or out of range, or a window is not yet full.",
     "broken": "What really happened, worked out from every reading. The monitor does not see this.",
     "assumed": 'A missing reading with when_unknown = "range" was counted as anywhere in its range.',
-    "Row": "One moment in the data. Verdicts are taken after each row.",
+    "Row": "One moment in the data. Verdicts are taken after each row, and between rows where a window can peak.",
     "Heartbeat": "A quiet site sends a short message this often, to show that it is alive. A longer heartbeat "
     "costs less, but a lost site goes unnoticed for longer, and its last report is relied on until then.",
     "Alerts": "An alert lasts from a verdict other than ok until the next ok. It is real if the constraint was "
@@ -48,10 +44,9 @@ def write_report(outcome: Outcome, source: str, path: Path) -> None:
         body = tag(
             "main",
             _summary(outcome, source),
-            costs_section(outcome),
             anomalies_section(outcome),
             constraints_section(outcome),
-            _alerts(outcome),
+            _costs(outcome),
             sites_section(outcome),
             _footer(outcome),
         )
@@ -71,93 +66,52 @@ def write_report(outcome: Outcome, source: str, path: Path) -> None:
 
 
 def _summary(outcome: Outcome, source: str) -> Element:
-    fault, costlier = wording.fault(outcome), costlier_than_streaming(outcome.comparison)
-    warnings = filter(None, (wording.not_held_out(outcome), *outcome.advice))
+    fault = findings.fault(outcome)
+    tiles = (
+        tag("div.card", tag("span", label), tag("b", figure), tag("small", rest.lstrip(",;: ")))
+        for label, figure, rest in findings.findings(outcome)
+    )
     return tag(
         "header",
         tag("h1", outcome.plan.name, tag("small", f" replayed on {source}")),
-        tag("p.note", f"{wording.scope(outcome)}. ", wording.held_out(outcome)),
+        tag("p.note", findings.scope(outcome)),
         tag("p.fault", fault, role="alert") if fault else None,
-        tag("p.advice.costlier", costlier) if costlier else None,
-        tag("p.lead", headline(outcome.comparison)),
-        tag("p.lead", _findings(outcome)),
-        _tiles(outcome),
-        *notes(wording.missing_readings(outcome)),
-        *(tag("p.advice", warning) for warning in warnings),
+        tag("div.tiles", *tiles),
+        *(tag("p.advice", f"Warning: {warning}") for warning in findings.warnings(outcome)),
     )
 
 
-def _tiles(outcome: Outcome) -> Element:
-    score, comparison = outcome.score, outcome.comparison
-    ours, streaming, _ = (cost.total for cost in comparison.costs)
-    tiles = (
-        (
-            amount(comparison, ours),
-            basis(comparison),
-            f"streaming costs {amount(comparison, streaming)}",
-        ),
-        *(_label_tiles(outcome.detection) if outcome.detection else _verdict_tiles(outcome)),
-        (percent(score.unknown, outcome.rows), "unknown", pluralize(score.unknown, "row")),
+def _costs(outcome: Outcome) -> Element:
+    """Each scheme's bytes, as a bar that shows where they went."""
+    comparison = outcome.comparison
+    costs = comparison.by_timers[comparison.timers]
+    widest = max(cost.total for cost in costs.values())
+    causes = {cause: cause for cause in Cost._fields if any(getattr(cost, cause) for cost in costs.values())}
+    rows: list[list[Child]] = [[comparison.basis, "bytes", "of streaming", legend(causes)]]
+    for scheme, cost in costs.items():
+        pieces = (
+            tag(f"i.{cause}", style=f"width:{n / widest:.1%}") for cause, n in cost._asdict().items() if n
+        )
+        share = format_ratio(cost.total, costs["streaming"].total)
+        rows.append([TITLES[scheme], comparison.amount(cost.total), share, tag("div.bar", *pieces)])
+    card = tag(
+        "div.card",
+        table(rows, "comparison"),
+        tag("p.note", comparison.caption),
+        folded("With other heartbeats", table(comparison.table())),
+        folded("Messages and false alarms", table(tables.messages(outcome))),
     )
-    cards = (
-        tag("div.card", tag("b", figure), tag("span", label), tag("small", detail))
-        for figure, label, detail in tiles
-    )
-    return tag("div.tiles", *cards)
-
-
-def _verdict_tiles(outcome: Outcome) -> list[_Tile]:
-    score, alerts = outcome.score, outcome.alerts.counts
-    return [
-        (f"{score.missed:,}", "missed violations", f"of {pluralize(score.violations, 'broken row')}"),
-        (
-            wording.rate(outcome, alerts["false"]),
-            "false alerts a week" if outcome.comparison.seconds else "false alerts",
-            f"and {wording.rate(outcome, alerts['real'])} real{wording.hold_note(outcome)}",
-        ),
-    ]
-
-
-def _label_tiles(found: Detection) -> list[_Tile]:
-    detected, false = wording.label_rates(found)
-    return [
-        (detected, "detected", f"of {pluralize(found.anomalous_rows, 'anomalous row')}"),
-        (false, "false alarms", f"of {pluralize(found.normal_rows, 'normal row')}"),
-    ]
-
-
-def _findings(outcome: Outcome) -> str:
-    score, subject = outcome.score, "The limit" if len(outcome.scores) == 1 else "A limit"
-    if not (outcome.truth.holds | outcome.truth.broken).any():
-        return "No row had every reading that a constraint needs, so nothing could be judged."
-    if score.violations:
-        missed = score.violations_shown["ok"]
-        shown = f"showed ok on {missed:,} of them" if missed else "never showed ok then"
-        found = f"{subject} was broken on {pluralize(score.violations, 'row')}, and the monitor {shown}."
-    else:
-        found = "No limit was seen broken."
-    found = " ".join(filter(None, (found, wording.hidden_by_hold(outcome))))
-    if (detection := outcome.detection) is None:
-        return f"{found} {wording.false_alarms(score, outcome.rows)}"
-    return (
-        f"{found} The plan detected {len(detection.found):,} of {pluralize(len(detection.delays), 'labelled span')}, "
-        f"and raised {pluralize(outcome.unlabelled_alerts, 'alert')} outside them."
-    )
-
-
-def _alerts(outcome: Outcome) -> Element:
-    card = tag("div.card", table(tables.alerts(outcome)), *notes(wording.alert_notes(outcome)))
-    return tag("section", tag("h2", "Alerts"), card)
+    return tag("section", tag("h2", "Cost"), card)
 
 
 def _footer(outcome: Outcome) -> Element:
-    plan, remarks = outcome.plan, outcome.history.notes
+    plan, remarks = outcome.plan, [*findings.notes(outcome), *outcome.history.notes]
     made = f"A {plan.objective} plan with --confirm" if plan.confirm else f"A {plan.objective} plan"
     return tag(
         "footer",
         tag("h2", "How to read this"),
         tag("dl", *(item for term, text in _TERMS.items() for item in (tag("dt", term), tag("dd", text)))),
-        tag("h2", "Notes on the data") if remarks else None,
+        tag("h2", "Notes") if remarks else None,
         tag("ul", *(tag("li", remark) for remark in remarks)) if remarks else None,
         tag("p.note", f"{made}, replayed with the real checker and monitor, and no message delayed or lost."),
     )

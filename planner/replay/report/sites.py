@@ -15,6 +15,7 @@ from planner.simulate.wire import Wire
 from planner.solve.system import Floats
 from sitecheck.core.rules import Rule, format_bounds, format_terms
 
+# What is open fits on a screen, and the rest keeps the page small enough to mail
 MAX_OPEN, MAX_DRAWN, MAX_LISTED = 12, 300, 2000
 MAX_PER_SITE = 8
 COLUMNS, HEIGHT = 160, 64
@@ -62,7 +63,7 @@ def _card(outcome: Outcome, wire: Wire, line: Timeline, max_charts: int) -> Elem
     counted = []
     for rule in outcome.plan.sites[wire.site].rules:
         part = _values(outcome, rule)
-        counted.append((int(((part < rule.low) | (part > rule.high)).sum()), rule))
+        counted.append((outcome.count((part < rule.low) | (part > rule.high)), rule))
     counted = [
         (outside, rule) for outside, rule in counted if outside or rule.constraint is not None
     ] or counted
@@ -95,7 +96,7 @@ def _chart(outcome: Outcome, wire: Wire, line: Timeline, *, rule: Rule, outside:
     part = _values(outcome, rule)
     low, high = line.lowest(part), line.highest(part)
     scale = Scale.showing(part, (rule.low, rule.high), HEIGHT)
-    sent = np.zeros(outcome.rows, bool)
+    sent = np.zeros_like(outcome.is_row)
     sent[np.asarray(wire.rows)] = True
     kind = "breaking" if rule.whole or rule.constraint is None else "beyond"
     terms = format_terms(rule.terms)

@@ -77,9 +77,17 @@ def test_a_mean_over_a_window_takes_its_range_from_a_constraint_on_its_sensor(tm
 
 def test_with_no_history_plan_leads_with_what_the_heartbeats_cost(tmp_path):
     spec_of(tmp_path, meters("ab"), {"total": "a + b <= 90"}, heartbeat="1h", wire="compact")
-    first = run("sitebounds", "plan", "spec.toml", cwd=tmp_path).stdout.splitlines()[0]
-    kilobytes = float(re.match(r"Heartbeats alone cost ([\d.]+) kB per site per month", first)[1])
+    shown = run("sitebounds", "plan", "spec.toml", cwd=tmp_path).stdout.splitlines()
+    kilobytes = float(re.match(r"  traffic +([\d.]+) kB a site a month before any reports", shown[2])[1])
     assert 84 < 1000 * kilobytes / (30 * 24) < 160  # bytes for each heartbeat: a ping is the least
+
+
+def test_a_spec_that_only_records_is_planned_and_has_nothing_to_replay(tmp_path):
+    spec_of(tmp_path, meters("ab"), {}, record="30d")
+    shown = run("sitebounds", "plan", "spec.toml", "-o", "p.json", "--details", cwd=tmp_path).stdout
+    assert "It only records" in shown and "30d of readings on each node" in shown
+    (tmp_path / "a.csv").write_text("a,b\n1,2\n")
+    assert "nothing to replay" in run("sitebounds", "replay", "p.json", "a.csv", cwd=tmp_path, code=2).stderr
 
 
 def test_history_can_be_repeated_and_can_be_a_folder(tmp_path):

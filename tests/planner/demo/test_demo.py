@@ -19,6 +19,7 @@ def test_the_demo_shows_silence_an_overload_and_a_replan(tmp_path):
     assert float(re.search(r"([\d.]+)%\s+of\s+streaming", shown)[1]) < 20
     readings, messages = re.search(r"([\d,]+) readings caused (\d+) reports", shown).groups()
     assert 0 < 20 * int(messages) < int(readings.replace(",", ""))
+    assert len(shown.splitlines()) <= 24
     assert not list(tmp_path.iterdir())
 
 
@@ -40,7 +41,7 @@ def test_an_interrupted_demo_leaves_nothing_running(tmp_path, start, stop):
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     demo = start("sitebounds", "demo", start_new_session=True, env=os.environ | {"TMPDIR": str(tmp_path)})
     signal.signal(signal.SIGINT, inherited)
-    wait_for(lambda: any("2. Publish" in line for line in demo.lines), lambda: demo.log)
+    wait_for(lambda: any("1. Publish" in line for line in demo.lines), lambda: demo.log)
     demo.process.send_signal(stop)
     assert demo.process.wait() != 0
     with pytest.raises(ProcessLookupError):

@@ -10,8 +10,7 @@ from planner.pipeline.build import make_plan
 from planner.replay.outcome import replay
 from planner.simulate.deadband import best_deadband
 from planner.simulate.run import OK, run_fleet
-from planner.simulate.score import Score
-from planner.simulate.truth import Readings, Truth
+from planner.simulate.score import Score, Trial
 from tests.planner.fit.loads import daily, history_of
 from tests.support import run, spec_of, spec_text
 
@@ -36,13 +35,12 @@ def fitted(folder, constraints=TOTAL, past=PAST, sensors=METERS, **options):
 def tried(planned, future=FUTURE, names=NAMES):
     plan = planned.plan
     history = history_of(names, future).columns(list(plan.columns))
-    fleet, readings = run_fleet(plan, history, lambda step: None), Readings.of(plan, history)
-    truth = Truth.of(plan, readings)
-    score = Score.of(fleet.verdicts, truth)
+    trial = Trial.of(plan, history)
+    fleet, score = trial.run, Score.of(trial)
     assert score.missed == score.wrongly_violated == 0
 
     def deadband_messages():
-        best = best_deadband(plan, readings, truth, max(score.false_alarms, 0.02 * len(future)))
+        best = best_deadband(trial, max(score.false_alarms, 0.02 * len(future)))
         return sum(best.messages_by_site.values())
 
     messages = sum(wire.messages for wire in fleet.wires.values())
@@ -87,14 +85,18 @@ def test_a_reserve_set_by_hand_is_kept_exactly(tmp_path):
     assert highs(fitted(tmp_path, reserve=0.2)).sum() == pytest.approx(0.8 * TIGHT)
 
 
-def test_no_reserve_gives_fewer_local_alarms_than_equal_quantiles_and_says_what_is_out_of_reach(tmp_path):
+def test_no_reserve_gives_fewer_local_alarms_than_equal_quantiles(tmp_path):
     planned = fitted(tmp_path, reserve=0)
     assert highs(planned).sum() == pytest.approx(TIGHT)
     equal = next(
         q for share in np.linspace(1, 0.5, 2000) if (q := np.quantile(PAST, share, axis=0)).sum() <= TIGHT
     )
     assert (highs(planned) < FUTURE).sum() < (equal < FUTURE).sum()
-    assert "out of reach" in "".join(fitted(tmp_path, reserve=0, false_alarms=0.005).warnings)
+
+
+@pytest.mark.parametrize(("reserve", "warned"), [(0.001, True), (0, False)])
+def test_too_small_a_reserve_is_warned_of_unless_there_is_to_be_no_monitor(tmp_path, reserve, warned):
+    assert ("target" in "".join(fitted(tmp_path, reserve=reserve, false_alarms=0.005).warnings)) == warned
 
 
 def test_a_fit_for_confirm_gives_exact_verdicts_for_fewer_messages_than_a_one_way_fit_would(tmp_path):
@@ -271,6 +273,6 @@ def test_the_command_gives_the_same_plan_twice_and_says_what_to_expect(tmp_path)
     np.savetxt(tmp_path / "past.csv", PAST[:48], "%.3f", ",", header=",".join(NAMES), comments="")
     for name in ("a.json", "b.json"):
         done = run("sitebounds", "plan", "spec.toml", "--history", "past.csv", "-o", name, cwd=tmp_path)
-    assert "Expect, by 4-fold" in done.stdout
+    assert "the target is 2%" in done.stdout
     assert (tmp_path / "a.json").read_bytes() == (tmp_path / "b.json").read_bytes()
     assert json.loads((tmp_path / "a.json").read_text())["objective"] == "fitted"

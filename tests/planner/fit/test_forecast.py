@@ -5,7 +5,7 @@ import pytest
 
 from planner.fit.validation import BlockResult
 from planner.pipeline.build import make_plan
-from planner.pipeline.causes import missed_target
+from planner.pipeline.forecast import missed_target
 from planner.replay.outcome import replay
 from tests.planner.fit.loads import daily, history_of
 from tests.support import meters, plan_of, spec_of
@@ -22,15 +22,17 @@ def fitted(folder, past=PAST, text=f"sum(m*) <= {TIGHT}", **top):
 
 def percentages(planned, label):
     """The mean, the lowest and the highest, as fractions."""
-    (line,) = (line for line in planned.notes if line.lstrip().startswith(label))
+    line = " ".join(planned.notes + planned.costs).partition(label)[2]
     return [float(number) / 100 for number in re.findall(r"([\d.]+)%", line)[:3]]
 
 
 def test_on_a_steady_load_the_forecast_is_near_what_replay_finds(tmp_path):
-    planned = fitted(tmp_path)
+    planned = fitted(tmp_path, heartbeat="1h", wire="compact")
     outcome = replay(planned.plan, history_of(NAMES, daily(2400, 6, seed=2)))
     assert not planned.warnings
-    assert percentages(planned, "messages")[0] == pytest.approx(outcome.cost.messages / PAST.size, rel=0.3)
+    assert percentages(planned, "Besides heartbeats")[0] == pytest.approx(
+        outcome.cost.messages / PAST.size, rel=0.3
+    )
     assert percentages(planned, "false alarms")[0] == pytest.approx(
         outcome.score.false_alarms / 2400, abs=0.01
     )
@@ -48,7 +50,9 @@ def test_load_that_moves_in_any_one_block_widens_the_range_and_is_called_drift(t
 
 def test_a_limit_that_the_history_never_reached_gets_a_figure_for_when_it_is(tmp_path):
     planned = fitted(tmp_path, 0.85 * PAST)
-    stressed = float(re.search(r"never broke total.* false alarms on ([\d.]+)%", planned.notes[-1])[1]) / 100
+    stressed = (
+        float(re.search(r"or ([\d.]+)% if the load grows until total breaks", planned.notes[1])[1]) / 100
+    )
     outcome = replay(planned.plan, history_of(NAMES, PAST))
     assert percentages(planned, "false alarms")[0] < 0.02 < stressed
     assert stressed == pytest.approx(outcome.score.false_alarms / len(PAST), rel=0.4)
@@ -63,21 +67,18 @@ def test_a_short_history_gets_a_warning_and_no_forecast(tmp_path):
 def test_a_block_that_holds_a_sensors_only_readings_is_not_left_out(tmp_path):
     past = PAST.copy()
     past[:2000, 2] = np.nan
-    assert "by 3-fold" in fitted(tmp_path, past).notes[0]
+    assert "by 3-fold" in " ".join(fitted(tmp_path, past).costs)
 
 
-def test_a_plan_that_costs_more_than_streaming_says_so_first(tmp_path):
-    assert fitted(tmp_path, heartbeat="10s").costs[0].startswith("This plan costs more than streaming")
-
-
-def test_a_cheap_plan_leads_with_its_bytes_beside_streamings(tmp_path):
-    first = fitted(tmp_path, heartbeat="1h", wire="compact").costs[0]
-    assert re.match(r"This plan costs [\d.]+ .B per site per month, [\d.]+% of streaming's", first)
+def test_a_plan_that_costs_more_than_streaming_says_so(tmp_path):
+    planned = fitted(tmp_path, heartbeat="10s")
+    assert percentages(planned, "traffic")[0] > 1
+    assert planned.warnings[0].startswith("this plan costs more than streaming")
 
 
 def test_a_constraint_on_windows_gets_a_forecast(tmp_path):
     planned = fitted(tmp_path, text=f"avg_over(sum(m*), '3m') <= {TIGHT - 5}")
-    assert 0.005 < percentages(planned, "messages")[0] < 0.5
+    assert 0.005 < percentages(planned, "Besides heartbeats")[0] < 0.5
 
 
 def result(by_constraint, in_gaps=(0, 0)):

@@ -50,7 +50,7 @@ def slow_deadband(outcome, scale):
 def test_the_deadband_is_the_best_that_keeps_to_the_false_alarms(tmp_path, single):
     sensors, constraints = (meters("abcde"), {"total": "sum(*) <= 230"}) if single else (SENSORS, CONSTRAINTS)
     outcome = tried(tmp_path, sensors, constraints, *rough(5))
-    best = best_deadband(outcome.plan, outcome.readings, outcome.truth, 30)
+    best = best_deadband(outcome, 30)
     assert (best.messages_by_site, best.false_alarms) == slow_deadband(outcome, best.scale)
     assert 0 < best.false_alarms <= 30
     for scale in SCALES[60::4]:
@@ -60,9 +60,9 @@ def test_the_deadband_is_the_best_that_keeps_to_the_false_alarms(tmp_path, singl
 
 def test_the_coarse_search_of_a_large_fleet_finds_the_same_deadband(tmp_path, monkeypatch):
     outcome = tried(tmp_path, SENSORS, CONSTRAINTS, wandering(6).tolist())
-    whole = best_deadband(outcome.plan, outcome.readings, outcome.truth, 30)
+    whole = best_deadband(outcome, 30)
     monkeypatch.setattr("planner.simulate.deadband._MAX_STEPS", 0)
-    coarse = best_deadband(outcome.plan, outcome.readings, outcome.truth, 30)
+    coarse = best_deadband(outcome, 30)
     assert (coarse.scale, coarse.messages_by_site) == (whole.scale, whole.messages_by_site)
 
 
@@ -92,6 +92,6 @@ def test_fixed_shares_are_left_out_when_unbounded_or_too_large(tmp_path, monkeyp
     assert outcome_of(plan, history).to_json()["paper"] is not None
     unseen = outcome_of(plan, wide(tmp_path, "ab", [[1, "ERR"], [2, "ERR"]]))
     assert unseen.to_json()["paper"] is None
-    assert "no finite shares" in " ".join(summarise(unseen).split())
+    assert "no finite shares" in " ".join(summarise(unseen, details=True).split())
     monkeypatch.setattr("planner.replay.fixed_shares.MAX_TERMS", 1)
     assert "more than 1 terms" in tried(tmp_path, meters("ab"), TOTAL, [[1, 1]]).fixed_shares

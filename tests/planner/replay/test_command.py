@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 
 from broker.common.errors import InputError
 from planner.cli.main import app
-from planner.simulate.cost_wording import format_bytes
+from planner.simulate.costs import format_bytes
 from tests.planner.replay.cases import save, stamp, tried, wide
-from tests.support import meters, plan_file, run
+from tests.support import ROOT, meters, plan_file, run
 
 TOTAL = {"total": "a + b <= 50"}
 ROWS = [[1, 1], [30, 1], [45, 45], [1, "ERR"], [1, 1]]
@@ -39,11 +39,23 @@ def test_the_summary_the_json_and_the_trace_tell_one_story(tmp_path):
         rows = list(csv.DictReader(lines))
     assert [row["total"] for row in rows] == ["ok", "at_risk", "violated", "unknown", "ok"]
     assert rows[1]["time"] == "2024-05-01T00:01:00"
-    text = " ".join(replay(plan, file).split())
-    assert "a limit was broken 1 1 shown as violated missed violations 0" in text
-    assert "false alarms 1 20.0% of rows" in text
+    text = " ".join(replay(plan, file, "--details").split())
+    assert "real violations 1, none missed (1 row, shown as violated)" in text
+    assert "the limit held on 20.0% of rows" in text
     assert f"this plan {found['messages']} " in text
-    assert f"This plan costs {format_bytes(found['traffic']['plan']['per_site_per_month'])} per site" in text
+    assert f"traffic {format_bytes(found['traffic']['plan']['per_site_per_month'])} a site" in text
+
+
+def test_the_readmes_example_fits_on_a_screen_with_its_result_first(tmp_path):
+    spec, data, plan = (
+        ROOT / "examples/transformer.toml",
+        ROOT / "examples/simulated_feeder.csv",
+        tmp_path / "p",
+    )
+    planned = run("sitebounds", "plan", spec, "--confirm", "-o", plan).stdout.splitlines()
+    replayed = replay(plan, data).splitlines()
+    assert "Proven" in planned[0] and "none missed" in replayed[2]
+    assert max(len(planned), len(replayed)) <= 24
 
 
 def test_the_trace_keeps_odd_names_apart_and_inert(tmp_path):

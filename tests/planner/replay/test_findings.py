@@ -7,6 +7,7 @@ import pytest
 from broker.common.errors import InputError
 from planner.history.load import load_history
 from planner.pipeline.build import make_plan
+from planner.replay.findings import warnings
 from planner.replay.labels import load_labelled
 from planner.replay.outcome import replay
 from planner.replay.summary import summarise
@@ -19,7 +20,7 @@ QUIET, DOUBTFUL, BROKEN = [1, 1], [30, 1], [45, 45]
 
 
 def text_of(outcome):
-    return " ".join(summarise(outcome).split())
+    return " ".join(" ".join([summarise(outcome, details=True), *warnings(outcome)]).split())
 
 
 def labelled(folder, rows, labels, constraints=TOTAL):
@@ -50,7 +51,7 @@ def test_an_assumed_sensor_is_shown_and_not_blamed_for_anothers_gap(tmp_path):
     sensors = meters("a") | {"b": {"min": 0, "max": 5, "when_unknown": "range"}}
     outcome = tried(tmp_path, sensors, TOTAL, [QUIET, [1, "ERR"], ["ERR", "ERR"]], reserve=0.2)
     assert outcome.gaps.unknown == {"a": 1}
-    assert "within range while missing: b (2 rows). That let 1 row show ok" in text_of(outcome)
+    assert "1 row showed ok with a missing reading taken to be in range: b (2 rows)" in text_of(outcome)
 
 
 def test_a_window_that_is_filling_is_not_called_a_missing_reading(tmp_path):
@@ -64,7 +65,7 @@ def test_only_the_held_out_rows_of_the_history_are_scored(tmp_path, fitted):
     assert outcome.history.values.tolist() == [
         [dict(zip("ab", row, strict=True))[name] for name in outcome.history.sensors] for row in rows[150:]
     ]
-    assert "held out of the fit. The 150 before them" in text_of(outcome)
+    assert "the fit saw them: the first 150 rows" in text_of(outcome)
 
 
 def test_scoring_the_fitted_rows_comes_with_a_warning(tmp_path, fitted):
@@ -82,7 +83,7 @@ def test_other_readings_from_the_fitted_period_are_all_scored_with_a_caution(tmp
 def test_a_later_period_gets_no_warning(tmp_path, fitted):
     plan, rows = fitted
     outcome = outcome_of(plan, wide(tmp_path, "ab", rows, range(10**6, 10**6 + 200 * 60, 60)))
-    assert "fitted on other rows" in text_of(outcome)
+    assert "that the fit has not seen" in text_of(outcome)
 
 
 def test_one_detected_row_does_not_count_for_its_whole_span(tmp_path):
@@ -159,7 +160,7 @@ def test_what_confirm_would_change_is_what_it_does_change(tmp_path):
     one_way = tried(tmp_path, meters("ab"), {"total": "a + b <= 110"}, rows)
     exact = replay(replace(one_way.plan, confirm=True), one_way.history)
     assert one_way.alerts.counts["false"] > 0
-    assert one_way.with_confirm == (exact.alerts, exact.comparison.costs.plan.total)
+    assert one_way.with_confirm == (exact.alerts, exact.comparison.total("plan"))
 
 
 @pytest.mark.parametrize("max_second_run", [0, 1000])
@@ -179,7 +180,7 @@ def test_a_counter_that_is_limited_as_a_load_is_pointed_out(tmp_path):
 
 def test_a_large_table_is_not_run_twice(tmp_path, monkeypatch):
     monkeypatch.setattr("planner.replay.outcome.MAX_SECOND_RUN", 3)
-    assert "Add --confirm to this replay" in text_of(tried(tmp_path, meters("ab"), TOTAL, [QUIET, DOUBTFUL]))
+    assert "add --confirm to this replay" in text_of(tried(tmp_path, meters("ab"), TOTAL, [QUIET, DOUBTFUL]))
 
 
 def test_rows_with_no_times_get_totals_and_no_monthly_figure(tmp_path):

@@ -109,6 +109,7 @@ def test_a_year_of_150_sensors_is_small_and_its_one_violation_shows(tmp_path, dr
     driver.get(page.as_uri())
     limit, peak, lane = (boxes(driver, f".dense {mark}")[0] for mark in (".limit", ".peak", ".broken"))
     assert peak["bottom"] < limit["top"]
+    assert boxes(driver, ".dense .bound")[0]["right"] < limit["left"]  # its label is clear of the data
     assert (peak["x"] - limit["x"]) / limit["width"] == pytest.approx(0.75, abs=0.01)
     assert lane["width"] >= 2 and lane["height"] >= 3
     assert len(boxes(driver, ".site")) == 150

@@ -5,10 +5,9 @@ import re
 import numpy as np
 import pytest
 
+from planner.replay.findings import warnings
 from planner.replay.summary import summarise
-from planner.simulate.cost_wording import assumptions, costlier_than_streaming, headline
-from planner.simulate.link import publish_bytes
-from planner.simulate.traffic import SiteTraffic, Traffic
+from planner.simulate.traffic import SiteTraffic, Timers, Traffic, publish_bytes
 from tests.planner.replay.cases import tried
 from tests.support import meters
 
@@ -39,28 +38,38 @@ def test_a_publish_costs_its_packets_and_one_set_of_headers(payload, options, pa
 
 def test_pings_fill_the_time_between_heartbeats():
     site = SiteTraffic(
-        0, 0, silences=np.array([140.0]), repeats=np.ones(1), heartbeat_bytes=np.array([300.0])
+        0, 0, silences=np.array([160.0]), repeats=np.ones(1), heartbeat_bytes=np.array([300.0])
     )
-    cost = Traffic({"a": site}, keepalive=15).cost(60)
-    assert (cost.heartbeats, cost.pings) == (2 * 300, (3 + 3 + 1) * PING)
+    cost = Traffic({"a": site}, keepalive=15).cost(Timers(68, None))
+    assert (cost.heartbeats, cost.pings) == (2 * 300, (4 + 4 + 1) * PING)
+
+
+def costs(folder, **top):
+    comparison = hourly(folder, **top).comparison
+    return comparison.at(comparison.timers)
 
 
 def test_streaming_pays_for_bare_readings_and_for_pings_between_them(tmp_path):
-    streaming = hourly(tmp_path, heartbeat="15m").comparison.costs.streaming
+    streaming = costs(tmp_path, heartbeat="15m")["streaming"]
     assert (streaming.reports, streaming.heartbeats) == (2 * 241 * 95, 2 * 240 * 3 * PING)
 
 
-def test_a_silent_deadband_pays_for_the_same_heartbeat(tmp_path):
-    deadband = hourly(tmp_path, heartbeat="15m").comparison.costs.deadband
-    assert deadband.total == 2 * (95 + (240 * 4 - 1) * PING)
+@pytest.mark.parametrize("top", [{"heartbeat": "15m"}, {"heartbeat": "5h", "keepalive": "15m"}])
+def test_a_silent_deadband_pays_to_notice_a_loss_as_soon(tmp_path, top):
+    assert costs(tmp_path, **top)["deadband"].total == 2 * (95 + (240 * 4 - 1) * PING)
+
+
+@pytest.mark.parametrize("wire", ["json", "compact"])
+def test_with_a_keepalive_each_heartbeat_replaces_a_ping(tmp_path, wire):
+    cost = costs(tmp_path, heartbeat="5h", keepalive="15m", wire=wire)["plan"]
+    assert cost.pings == pytest.approx(2 * 48 * 19 * PING, rel=0.01)
 
 
 def test_the_baselines_get_topic_aliases_when_the_plan_does(tmp_path):
-    comparison = hourly(tmp_path, heartbeat="1h", wire="compact").comparison
-    assert comparison.costs.streaming.total == 2 * 241 * 92
-    assert comparison.costs_without_aliases.streaming.total == 2 * 241 * 95
-    assert comparison.costs_without_aliases.plan.total > comparison.costs.plan.total
-    assert "assume MQTT 5 topic aliases" in " ".join(assumptions(comparison))
+    traffic = hourly(tmp_path, heartbeat="1h", wire="compact").to_json()["traffic"]
+    assert traffic["streaming"]["total"] == 2 * 241 * 92
+    assert traffic["without_topic_aliases"]["streaming"]["total"] == 2 * 241 * 95
+    assert traffic["without_topic_aliases"]["plan"]["total"] > traffic["plan"]["total"]
 
 
 def test_a_month_is_thirty_days_of_one_site(tmp_path):
@@ -68,25 +77,37 @@ def test_a_month_is_thirty_days_of_one_site(tmp_path):
     assert traffic["streaming"]["per_site_per_month"] == 3 * 241 * 95
 
 
+@pytest.mark.parametrize(
+    ("own", "other"),
+    [
+        ({"heartbeat": 60}, {"heartbeat": 900}),
+        ({"heartbeat": 600, "keepalive": 60}, {"heartbeat": 9000, "keepalive": 900}),
+    ],
+)
 @pytest.mark.parametrize("wire", ["json", "compact"])
-def test_another_heartbeat_is_priced_as_a_plan_with_it_would_be(tmp_path, wire):
-    priced = hourly(tmp_path, heartbeat="1m", wire=wire).comparison.by_heartbeat[900]
-    real = hourly(tmp_path, heartbeat="15m", wire=wire).comparison.costs
-    assert [cost.total for cost in priced] == pytest.approx([cost.total for cost in real], rel=0.02)
+def test_other_timers_are_priced_as_a_plan_with_them_would_be(tmp_path, wire, own, other):
+    priced = hourly(tmp_path, wire=wire, **own).comparison.by_timers[
+        other["heartbeat"], other.get("keepalive")
+    ]
+    for scheme, cost in costs(tmp_path, wire=wire, **other).items():
+        assert priced[scheme].total == pytest.approx(cost.total, rel=0.02)
 
 
-def test_the_headline_says_when_streaming_would_notice_a_loss_sooner(tmp_path):
-    slow, fast = (headline(hourly(tmp_path, heartbeat=heartbeat).comparison) for heartbeat in ("4h", "1h"))
-    assert slow.endswith("within 6h. Streaming notices in 90m, when a reading is missed.")
-    assert fast.endswith("All three notice a lost site within 90m.")
+@pytest.mark.parametrize(
+    ("top", "text"),
+    [
+        ({"heartbeat": "4h"}, "within 6h (streaming: 90m)\n"),
+        ({"heartbeat": "1h"}, "within 90m\n"),
+        ({"heartbeat": "1h", "keepalive": "1m"}, "within 90s; 90m for a message that the broker drops\n"),
+    ],
+)
+def test_the_summary_says_how_soon_a_loss_is_noticed(tmp_path, top, text):
+    assert text in summarise(hourly(tmp_path, **top))
 
 
-def test_a_plan_that_costs_more_than_streaming_says_so_first(tmp_path):
-    assert summarise(hourly(tmp_path)).startswith("This plan costs more than streaming")
-
-
-@pytest.mark.parametrize("wire", ["json", "compact"])
-def test_the_suggested_change_makes_the_plan_cheaper_than_streaming(tmp_path, wire):
-    warning = costlier_than_streaming(hourly(tmp_path, wire=wire).comparison)
-    changes = dict(re.findall(r'(\w+) = "(\w+)"', warning))
-    assert costlier_than_streaming(hourly(tmp_path, **{"wire": wire} | changes).comparison) is None
+def test_a_plan_that_costs_more_than_streaming_says_so_and_what_would_mend_it(tmp_path):
+    (warning,) = warnings(hourly(tmp_path))
+    assert re.match(
+        r'this plan costs more than streaming.*wire = "compact".*heartbeat several times longer', warning
+    )
+    assert not warnings(hourly(tmp_path, wire="compact", heartbeat="3h"))

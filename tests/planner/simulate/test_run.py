@@ -69,6 +69,32 @@ def test_a_blank_is_carried_until_stale_and_an_unreadable_cell_is_not(tmp_path):
     assert outcome.truth.holds[0].tolist() == known
 
 
+@pytest.mark.parametrize("confirm", [False, True])
+@pytest.mark.parametrize(
+    ("text", "rows", "times"),
+    [
+        ("avg_over(a + b, '1m') >= 20", [90, 0, 0, 0, 90], [0, 60, 61, 62, 400]),
+        ("avg_over(a + b, '1m') <= 20", [0, 0, 100, 8, 8], [0, 60, 120, 125, 400]),
+        ("block_avg(a + b, '1m') <= 20", [0, 0, 100, 0, 0], [0, 60, 125, 150, 400]),
+    ],
+)
+def test_a_violation_is_found_wherever_it_lies_among_the_rows(tmp_path, text, rows, times, confirm):
+    outcome = tried(tmp_path, meters("ab"), {"c": text}, [[x, x] for x in rows], times, confirm=confirm)
+    found = outcome.to_json()
+    assert (found["rows"], found["violations"], found["missed"]) == (5, 1, 0)
+    assert found["alerts"]["episodes"]["real"] == 1
+    assert found["violations_shown"]["violated"] == 1 or not confirm
+
+
+@pytest.mark.parametrize("length", ["2m", "15m", "40m"])
+def test_windows_shorter_and_longer_than_uneven_rows_are_fitted_and_replayed(tmp_path, length):
+    times = [60 * minute for minute in range(0, 900, 15) if not 15 < minute < 75]
+    file = wide(tmp_path, "ab", wandering(1, len(times), 2).tolist(), times)
+    constraints, top = {"c": f"avg_over(a + b, '{length}') <= 100"}, {"stale_after": "2h"}
+    score = outcome_of(plan_of(tmp_path, meters("ab"), constraints, top, history=file), file).score
+    assert score.violations > 0 == score.missed
+
+
 def test_a_lying_monitor_is_caught_loudly(tmp_path, monkeypatch, capsys):
     plan = plan_file(tmp_path, meters("ab"), {"total": "a + b <= 50"})
     file = wide(tmp_path, "ab", [[1, 1], [40, 40], [1, "ERR"]])

@@ -3,8 +3,7 @@
 import pytest
 
 from planner.history.load import load_history
-from planner.simulate.run import run_fleet
-from planner.simulate.score import Score
+from planner.simulate.score import Score, Trial
 from planner.simulate.truth import Readings, Truth
 from sitecheck.core.parts import ANYTHING
 from tests.planner.replay.cases import CONSTRAINTS, SENSORS, rough, wide
@@ -83,7 +82,7 @@ def test_the_monitor_never_contradicts_it_on_rough_data(tmp_path, seed, top, con
     sensors = {name: keys | {"stale_after": "500s"} for name, keys in SENSORS.items()}
     plan = plan_of(tmp_path, sensors, constraints, top, reserve=0.1, confirm=confirm)
     history = load_history(wide(tmp_path, sensors, *rough(seed)), plan.columns)
-    truth = Truth.of(plan, Readings.of(plan, history))
-    score = Score.of(run_fleet(plan, history, lambda step: None).verdicts, truth)
+    trial = Trial.of(plan, history)
+    truth, score = trial.truth, Score.of(trial)
     assert truth.holds.any(axis=1).all() and truth.broken.any(axis=1).all()
     assert score.missed == score.wrongly_violated == 0

@@ -10,7 +10,8 @@ import pytest
 from broker.common.events import Connected, Publish
 from planner.monitor.roster import Roster
 from planner.plan.file import save_plan
-from planner.simulate.link import publish_bytes
+from planner.simulate.run import run_fleet
+from planner.simulate.traffic import publish_bytes
 from sitecheck.protocol.messages import Revision
 from sitecheck.protocol.node import InstalledRules, Node, Time
 from sitecheck.protocol.outbox import Backlog
@@ -55,7 +56,7 @@ def test_the_total_is_within_five_percent_of_a_real_nodes(tmp_path, mosquitto_fl
     rows = [[value, 1] for value in values]
     outcome = outcome_of(plan, wide(tmp_path, "ab", rows, np.subtract(times, times[0])))
     assert outcome.run.wires["a"].heartbeats >= 6
-    assert outcome.comparison.total_by_site["a"] == pytest.approx(real, rel=0.05)
+    assert outcome.to_json()["traffic"]["total_by_site"]["a"] == pytest.approx(real, rel=0.05)
 
 
 def sent_by_a_node(outcome, site):
@@ -109,12 +110,13 @@ def test_a_heartbeat_as_long_as_the_step_is_sent_on_half_of_the_rows(tmp_path):
     assert outcome.run.wires["a"].heartbeats == pytest.approx(len(beats), rel=0.1)
 
 
-def test_reports_between_rows_are_estimated_for_a_sliding_window(tmp_path):
+def test_reports_between_rows_are_counted_for_a_sliding_window(tmp_path):
     constraints, top = {"mean": "avg_over(a + b, '3m') <= 70"}, {"heartbeat": "1d", "wire": "compact"}
     outcome = tried(
         tmp_path, meters("ab"), constraints, (1.5 * wandering(1, rows=120, sensors=2)).tolist(), top=top
     )
     sizes = [size for site in "ab" for sent in sent_by_a_node(outcome, site) for size in sent]
-    assert len(sizes) > 1.3 * outcome.cost.messages
+    on_rows_alone = run_fleet(outcome.plan, outcome.history, print).wires.values()
+    assert len(sizes) > 1.3 * sum(wire.messages for wire in on_rows_alone)
     real = publish_bytes("", sizes, qos=1, mqtt5=True, aliased=True).sum()
-    assert outcome.comparison.costs.plan.reports == pytest.approx(real, rel=0.15)
+    assert outcome.to_json()["traffic"]["plan"]["reports"] == pytest.approx(real, rel=0.05)
