@@ -140,11 +140,11 @@ class Recorder:
                 self._requests.append(request)
                 self._changed.notify()
 
-    def _end_batch(self) -> None:
+    def _end_batch(self, *, has_room: bool = False) -> None:
         if not self._batch:
             return
         batch, self._batch = self._batch, Block()
-        if len(self._batches) < MAX_BATCHES:
+        if has_room or len(self._batches) < MAX_BATCHES:
             self._batches.append(batch)
         elif self._batches[-1] is not None:
             self._errors.add("recording", "the disk is too slow or full, so readings are being lost")
@@ -181,7 +181,7 @@ class Recorder:
             store.prune(self._keep, monotonic())
             self._write_batches(store)
             with self._changed:
-                self._end_batch()
+                self._end_batch(has_room=True)
             self._write_batches(store)
         except OSError as error:
             if not self._fault:
