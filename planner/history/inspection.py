@@ -1,7 +1,7 @@
 """What `inspect` shows: how the data was read, and what each column holds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import chain, islice
 from typing import Any
@@ -10,19 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from broker.common.text import escape_control
-from planner.history.formats.detect import read_grid
 from planner.history.formats.grid import Grid
 from planner.history.load import open_data
 from planner.history.merge import make_catalog, merge_formats
-from planner.history.parts import Part
 from planner.history.paths import DataPaths, describe_paths
+from planner.history.tables import LoadedTable
 from planner.terminal import format_table
 from sitecheck.core.durations import format_duration
 from sitecheck.table.options import DETECT, TableOptions
+from sitecheck.table.reader import Table
 
-_BATCH_CELLS = 200_000
+_BATCH_CELLS = 200_000  # these two keep memory flat
 _MAX_STEPS = 100_000
-_MAX_NAME_WIDTH = 60
+_MAX_NAME_WIDTH = 60  # leaves room for the figures on a line
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Inspection:
     def _lines(self) -> Iterator[str]:
         rows = f"{self.rows:,}" + (f", from {self.start} to {self.end}" if self.start else "")
         if self.step:
-            rows += f", usually {format_duration(self.step) if self.step >= 1 else f'{self.step:.3g}s'} apart"
+            rows += f", usually {format_duration(self.step, exact=self.step < 1)} apart"
         yield escape_control(self.file)
         for label, text in {**self.format, "rows": rows}.items():
             yield f"  {label:<11}{escape_control(text)}"
@@ -81,7 +81,7 @@ def inspect_table(path: DataPaths, options: TableOptions = DETECT) -> Inspection
     """Summarise a file, a folder or several of them, read as `options` say. Raises InputError."""
     with open_data(path, options) as (data, notes):
         name = describe_paths(path)
-        found = _inspect_grid(data, name) if isinstance(data, Grid) else _inspect_parts(data, name)
+        found = _inspect_table(data.table, name) if isinstance(data, Grid) else _inspect_tables(data, name)
     return replace(found, notes=notes + found.notes)
 
 
@@ -91,73 +91,58 @@ def usual_step(times: Sequence[float] | NDArray[np.float64]) -> float | None:
     return round(float(np.median(steps)), 6) if len(steps) else None
 
 
-def _inspect_grid(grid: Grid, name: str) -> Inspection:
+class _Tally:
+    """The counts and the range of each column, a batch of cells at a time."""
+
+    def __init__(self, columns: list[str], units: Mapping[str, str]) -> None:
+        self._columns, self._units = columns, units
+        self._known, self._given = np.zeros((2, len(columns)), int)
+        self._low, self._high = np.full(len(columns), math.inf), np.full(len(columns), -math.inf)
+
+    def add(self, places: NDArray[np.intp], values: NDArray[np.float64]) -> None:
+        known = ~np.isnan(values)
+        self._given += np.bincount(places, minlength=len(self._columns))
+        self._known += np.bincount(places[known], minlength=len(self._columns))
+        np.minimum.at(self._low, places[known], values[known])
+        np.maximum.at(self._high, places[known], values[known])
+
+    def summaries(self) -> dict[str, ColumnSummary]:
+        figures = (figure.tolist() for figure in (self._known, self._given, self._low, self._high))
+        return {
+            name: ColumnSummary(
+                known, low if known else None, high if known else None, given - known, self._units.get(name)
+            )
+            for name, known, given, low, high in zip(self._columns, *figures, strict=True)
+        }
+
+
+def _inspect_table(table: Table, name: str) -> Inspection:
     """One table, a batch of rows at a time, so that memory stays flat."""
-    table = read_grid(grid)
-    width = len(table.columns)
-    counts, cells = np.zeros(width, int), np.zeros(width, int)
-    lows, highs = np.full(width, math.inf), np.full(width, -math.inf)
-    everywhere = np.arange(width)
+    tally, everywhere = _Tally(table.columns, table.units), np.arange(len(table.columns))
     rows = table.packed_rows()
-    total, start, end = 0, "", ""
+    total, start, end = 0, None, None
     times: list[float] = []
-    while batch := list(islice(rows, _BATCH_CELLS // (width + 20) + 1)):
-        total, start, end = total + len(batch), start or batch[0].stamp, batch[-1].stamp
+    while batch := list(
+        islice(rows, _BATCH_CELLS // (len(everywhere) + 20) + 1)
+    ):  # a row weighs about 20 cells
+        total += len(batch)
+        if table.has_time:
+            start, end = start or batch[0].stamp, batch[-1].stamp
         times += [row.time for row in batch[: _MAX_STEPS - len(times)]]
         places = np.concatenate([everywhere if r.places is None else np.array(r.places, int) for r in batch])
-        values = np.fromiter(chain.from_iterable(row.values for row in batch), float, len(places))
-        known = ~np.isnan(values)
-        cells += np.bincount(places, minlength=width)
-        counts += np.bincount(places[known], minlength=width)
-        np.minimum.at(lows, places[known], values[known])
-        np.maximum.at(highs, places[known], values[known])
-    summaries = zip(
-        table.columns, counts.tolist(), cells.tolist(), lows.tolist(), highs.tolist(), strict=True
-    )
-    columns = {
-        column: ColumnSummary(
-            count=count,
-            min=low if count else None,
-            max=high if count else None,
-            unknown=given - count,
-            unit=table.units.get(column),
-        )
-        for column, count, given, low, high in summaries
-    }
+        tally.add(places, np.fromiter(chain.from_iterable(row.values for row in batch), float, len(places)))
     return Inspection(
-        file=name,
-        format=table.format,
-        rows=total,
-        start=start if table.has_time else None,
-        end=end if table.has_time else None,
-        step=usual_step(times),
-        columns=columns,
-        notes=table.notes,
+        name, table.format, total, start, end, usual_step(times), tally.summaries(), table.notes
     )
 
 
-def _inspect_parts(parts: list[Part], name: str) -> Inspection:
-    catalog = make_catalog(parts)
+def _inspect_tables(tables: list[LoadedTable], name: str) -> Inspection:
+    catalog = make_catalog(tables)
     merged = catalog.merge(catalog.sensors)
-    columns = {}
-    for column, (_, values) in merged.columns.items():
-        known = values[~np.isnan(values)]
-        columns[column] = ColumnSummary(
-            count=len(known),
-            min=float(known.min()) if len(known) else None,
-            max=float(known.max()) if len(known) else None,
-            unknown=len(values) - len(known),
-            unit=merged.units.get(column),
-        )
-    sources = dict.fromkeys(part.name for part in parts)
-    listed = {"tables": f"{len(sources):,}"} if len(sources) > 1 else {}
-    return Inspection(
-        file=name,
-        format={**listed, **merge_formats(parts)},
-        rows=len(merged.times),
-        start=merged.stamps[0],
-        end=merged.stamps[-1],
-        step=usual_step(merged.times),
-        columns=columns,
-        notes=catalog.notes,
-    )
+    tally = _Tally(list(merged.columns), merged.units)
+    cells = [values for _, values in merged.columns.values()]
+    tally.add(np.repeat(np.arange(len(cells)), [*map(len, cells)]), np.concatenate(cells))
+    sources = {table.name for table in tables}
+    described = ({"tables": f"{len(sources):,}"} if len(sources) > 1 else {}) | dict(merge_formats(tables))
+    start, end, step = merged.stamps[0], merged.stamps[-1], usual_step(merged.times)
+    return Inspection(name, described, len(merged.times), start, end, step, tally.summaries(), catalog.notes)

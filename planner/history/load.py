@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 
 from broker.common.errors import InputError
 from broker.common.text import escape_control, join_truncated
-from planner.history.formats.detect import count_records, open_grids, read_grid
-from planner.history.formats.grid import Grid
-from planner.history.merge import Catalog, Piece, make_catalog
-from planner.history.parts import Part, parts_of, read_parts, read_with_words
+from planner.history.formats.detect import TooManyRows, count_records, open_grids
+from planner.history.formats.grid import MAX_CELLS, MAX_RECORDS, Grid
+from planner.history.merge import Catalog, make_catalog
 from planner.history.paths import DataPaths, describe_paths, find_files, list_files
-from planner.history.row_limit import has_more_rows
+from planner.history.tables import LoadedTable, Piece, load_files, load_grids, read_with_words
 from sitecheck.core.documents import quote
 from sitecheck.sources.units import canonical_unit
 from sitecheck.table.diagnostics import Diagnostics
@@ -23,8 +22,7 @@ from sitecheck.table.names import loose_name, match_columns
 from sitecheck.table.options import DETECT, TableOptions
 from sitecheck.table.values import Words
 
-MAX_CELLS = 200_000_000
-MAX_ROWS = 10_000_000
+MAX_ROWS = MAX_RECORDS
 
 
 @dataclass(frozen=True)
@@ -83,17 +81,17 @@ def load_history(
     """
     words = words or {}
     max_rows = min(MAX_ROWS, MAX_CELLS // max(len(columns), 1))
-    too_long = InputError(
-        f"{describe_paths(path)}: more than the limit of {max_rows:,} rows for {len(columns):,} sensors. "
-        "Use a shorter period, or export at a fixed interval."
-    )
-    with open_data(path, options) as (data, notes):
-        if isinstance(data, Grid):
-            history = None if has_more_rows(data, max_rows) else _from_grid(data, columns, words, max_rows)
-        else:
-            history = _from_parts(data, columns, words, max_rows=max_rows, name=describe_paths(path))
-    if history is None:
-        raise too_long
+    try:
+        with open_data(path, options, max_rows) as (data, notes):
+            if isinstance(data, Grid):
+                history = _from_grid(data, columns, words, max_rows)
+            else:
+                history = _from_tables(data, columns, words, max_rows=max_rows, name=describe_paths(path))
+    except TooManyRows:
+        raise InputError(
+            f"{describe_paths(path)}: more than the limit of {max_rows:,} rows for {len(columns):,} sensors. "
+            "Use a shorter period, or export at a fixed interval."
+        ) from None
     return replace(history, notes=notes + history.notes)
 
 
@@ -101,30 +99,31 @@ def check_size(path: DataPaths, options: TableOptions = DETECT) -> None:
     """Refuse at once a single file that has too many rows to be any history."""
     files = list_files(path)
     if len(files) == 1 and count_records(files[0], options) > MAX_ROWS:
-        with open_data(path, options) as (data, _):
-            if isinstance(data, Grid) and has_more_rows(data, MAX_ROWS):
-                raise data.diagnostics.fault(
-                    f"more than the limit of {MAX_ROWS:,} rows. Use a shorter period."
-                )
+        try:
+            with ExitStack() as stack:
+                open_grids(files[0], options, stack, MAX_ROWS)
+        except TooManyRows:
+            problem = f"more than the limit of {MAX_ROWS:,} rows. Use a shorter period."
+            raise InputError(f"{describe_paths(files)}: {problem}") from None
 
 
 @contextmanager
-def open_data(path: DataPaths, options: TableOptions) -> Iterator[tuple[Grid | list[Part], list[str]]]:
+def open_data(
+    path: DataPaths, options: TableOptions, max_rows: int | None = None
+) -> Iterator[tuple[Grid | list[LoadedTable], list[str]]]:
     """The data, and notes on files that were skipped. One table is left open to stream; several are read."""
     files, notes = find_files(path)
     if len(files) > 1:
-        yield read_parts(files, options, notes), notes
+        yield load_files(files, options, notes), notes
         return
     with ExitStack() as stack:
-        grids = open_grids(files[0], options, stack)
-        yield grids[0] if len(grids) == 1 else list(parts_of(files[0], grids, options)), notes
+        grids = open_grids(files[0], options, stack, max_rows)
+        yield grids[0] if len(grids) == 1 else list(load_grids(files[0], grids, options)), notes
 
 
-def _from_grid(
-    grid: Grid, columns: Mapping[str, str], words: Mapping[str, Words], max_rows: int
-) -> History | None:
-    """The history in one table, or None if it has more than `max_rows`."""
-    table = read_grid(grid)
+def _from_grid(grid: Grid, columns: Mapping[str, str], words: Mapping[str, Words], max_rows: int) -> History:
+    """The history in one table."""
+    table = grid.table
     columns = _resolve_aliases(columns, table.columns, grid.aliases, grid.diagnostics)
     width = len(columns)
     times, readings, given = array("d"), array("d"), bytearray()
@@ -133,7 +132,7 @@ def _from_grid(
     units = table.units_of(columns)
     for time, stamp, found, places in table.packed_rows(columns, words):
         if len(stamps) == max_rows:
-            return None
+            raise TooManyRows
         times.append(time)
         stamps.append(stamp)
         readings.fromlist(found if isinstance(found, list) else list(found))
@@ -153,10 +152,15 @@ def _from_grid(
     return History(list(columns), np.frombuffer(times), stamps, values, mask, table.notes, units)
 
 
-def _from_parts(
-    parts: list[Part], columns: Mapping[str, str], words: Mapping[str, Words], *, max_rows: int, name: str
-) -> History | None:
-    """The history in several tables, or None if it has more than `max_rows`."""
+def _from_tables(
+    tables: list[LoadedTable],
+    columns: Mapping[str, str],
+    words: Mapping[str, Words],
+    *,
+    max_rows: int,
+    name: str,
+) -> History:
+    """The history in several tables."""
 
     def match(catalog: Catalog) -> list[str]:
         diagnostics, known = Diagnostics(name), list(catalog.sensors)
@@ -167,14 +171,14 @@ def _from_parts(
         return [known[at] for at in places]
 
     try:
-        chosen = match(catalog := make_catalog(parts))
+        chosen = match(catalog := make_catalog(tables))
     except InputError as error:
         try:  # the spec may name its sensors after files that looked like one series
-            chosen = match(catalog := make_catalog(parts, by_file=True))
+            chosen = match(catalog := make_catalog(tables, by_file=True))
         except InputError:
             raise error from None
-    used = {piece.part.name for sensor in chosen for piece in catalog.sensors[sensor]}
-    if unused := dict.fromkeys(part.name for part in parts if part.name not in used):
+    used = {piece.table.name for sensor in chosen for piece in catalog.sensors[sensor]}
+    if unused := dict.fromkeys(table.name for table in tables if table.name not in used):
         catalog.notes.append(f"Not used, since no sensor has a column there: {join_truncated(unused, 3)}.")
     pieces = {sensor: catalog.sensors[column] for sensor, column in zip(columns, chosen, strict=True)}
     translated = [quote(piece.column) for sensor in columns if words.get(sensor) for piece in pieces[sensor]]
@@ -183,7 +187,7 @@ def _from_parts(
     catalog.notes[:] = [note for note in catalog.notes if not any(text in note for text in stale)]
     merged = Catalog(_with_words(pieces, words), catalog.notes).merge(columns)
     if len(merged.times) > max_rows:
-        return None
+        raise TooManyRows
     values = np.full((len(merged.times), len(chosen)), np.nan)
     given = np.zeros(values.shape, bool)
     for at, column in enumerate(columns):
@@ -194,12 +198,12 @@ def _from_parts(
 
 def _with_words(sensors: dict[str, list[Piece]], words: Mapping[str, Words]) -> dict[str, list[Piece]]:
     """Read the tables of sensors with words again. Only after matching is it known whose column is whose."""
-    again: dict[tuple[int, frozenset[tuple[str, float]]], Part] = {}
+    again: dict[tuple[int, frozenset[tuple[str, float]]], LoadedTable] = {}
 
     def translated(piece: Piece, own: Words) -> Piece:
-        if (key := (id(piece.part), frozenset(own.items()))) not in again:
-            again[key] = read_with_words(piece.part, own)
-        return piece._replace(part=again[key])
+        if (key := (id(piece.table), frozenset(own.items()))) not in again:
+            again[key] = read_with_words(piece.table, own)
+        return piece._replace(table=again[key])
 
     return {
         sensor: [translated(piece, words[sensor]) for piece in pieces] if words.get(sensor) else pieces

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from broker.common.errors import InputError
 from broker.common.text import escape_control, join_truncated, pluralize
 
-MAX_FILES = 20_000
-MAX_DEPTH = 8
+MAX_FILES = 20_000  # a year of daily files from 50 meters
+MAX_DEPTH = 8  # it also ends a loop of links
 _NOT_DATA = re.compile(
     r".*\.(toml|md|rst|html?|pdf|png|jpe?g|svg|docx?|py|sh|ini|ya?ml|crc|sha256|md5)|(.*[._-])?plan\.json|"
-    r"(readme|licen[cs]e)(\.\w+)?|thumbs\.db|_success|_(common_)?metadata",
+    r"(readme|licen[cs]e)(\.\w+)?|thumbs\.db|_success|_(committed|started)_\w+|_(common_)?metadata",
     re.IGNORECASE,
 )
 _HIDDEN = (".", "~$", "__MACOSX")  # ~$ is Excel's lock file

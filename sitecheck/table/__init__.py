@@ -1,8 +1,9 @@
 """The one reader of tables: logger exports, histories and spreadsheets saved as text.
 
 A file goes through `source` (bytes to lines), `cells` (lines to cells), `shape` and `header` (where the
-data starts, what the columns are called), `clock` (time), `body` (which rows count), `layout` and `keys`
-(wide or long), `decimals` and `values` (numbers) and `order`. `reader` joins them.
+data starts, what the columns are called), `timecolumns` and `clock` (time), `body` (which rows count),
+`order`, `layout` and `keys` (wide or long) and `values` (numbers). `reader` joins them. `names`, `dates` and
+`numerals` each read a single cell.
 """
 
 from typing import TYPE_CHECKING

@@ -15,8 +15,8 @@ from sitecheck.table.source import Source
 
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " "}
 TIME_KINDS = ("moment", "date", "clock")
-MAX_COLUMNS = 200_000
-_MAX_CELL_LINES = 50
+MAX_COLUMNS = 200_000  # twice the largest fleet that has been planned
+_MAX_CELL_LINES = 50  # a quote that stays open for longer is a stray one
 _DECLARED = re.compile(r'"?sep=(.)["\s,;]*', re.IGNORECASE)
 
 _WRAPPED = re.compile(r'"(?=.*[,;\t])(?:[^"]|"")*"')
@@ -72,6 +72,7 @@ class TextCells(Cells):
         super().__init__(diagnostics)
         self._source = source
         self.line_count = source.line_count
+        # Enough of the top to get past any preamble, and enough of each line to show its separator.
         head = [line[:400] for line in islice(_within(source.lines(), 2_000_000), 2000) if line.strip()]
         if not head:
             raise diagnostics.fault("the file is empty. Export it again.", kind=NoReadingsError)
@@ -162,6 +163,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _likeliest(head: list[str]) -> str:
     """The separator that leaves the least text which is neither a number nor a time."""
+    # About 30 lines of data, which unlike titles are at least a quarter digits.
     lines = [line for line in head if sum(map(str.isdigit, line[:60])) * 4 >= len(line[:60])] or head
     lines = lines[::-1][:: len(lines) // 30 + 1]
 

@@ -6,14 +6,26 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from broker.common.errors import InputError
 from sitecheck.core.documents import quote
-from sitecheck.table.dates import MIDNIGHT, OFFSET, offset_of, possible_dates, take_apart
-from sitecheck.table.dayorder import WORDS
-from sitecheck.table.timecolumns import COUNTS, TimeColumns, parse_count
+from sitecheck.table.cells import TIME_KINDS
+from sitecheck.table.dates import (
+    MIDNIGHT,
+    OFFSET,
+    WORDS,
+    full_year,
+    offset_of,
+    possible_dates,
+    split_interval,
+    take_apart,
+)
+from sitecheck.table.shape import Shape
+from sitecheck.table.timecolumns import COUNTS, END, TimeColumns, parse_count
 
 _EPOCH = datetime(1970, 1, 1)
 _EXCEL_DAYS = 25569  # from its day zero to 1970
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:[0-5]\d)?")
 _INTERVAL = re.compile(r"\d\d?:\d\d-\d\d?:\d\d")
+_DECIMAL_HOUR = re.compile(r"\d\d?[.,]\d+")
+_HALF_DAY = re.compile(r"([ap])\. ?m\.?", re.IGNORECASE)
 _HEADER_ZONE = re.compile(rf"(?<![A-Za-z])(?:GMT|UTC) ?(?:{OFFSET.pattern}|(?![-+\w]))")
 
 Moment = tuple[float, str, bool]  # seconds, the stamp, and whether the offset from UTC is known
@@ -27,7 +39,7 @@ class Clock:
     """How one file writes time. A time with no offset counts as UTC until `in_zone` places it."""
 
     def __init__(self, columns: TimeColumns, order: str | None, zone: tzinfo | None) -> None:
-        self.places, self.form = columns
+        self.places, self.form, self._digits = columns
         self.order = order
         self.zone = None if isinstance(zone, timezone) else zone
         self._fixed = zone if isinstance(zone, timezone) else None
@@ -37,25 +49,51 @@ class Clock:
         if len(self.places) == 1 and self.form != "compact":
             return cells[self.places[0]].strip()
         parts = [cells[at].strip() for at in self.places]
-        if self.form == "fields":
-            year, month, day, *clock = parts
-            year = f"{'20' if year < '69' else '19'}{year}" if len(year) == 2 else year
-            return f"{year}-{month}-{day} {_clock_text(':'.join(clock))}".strip()
-        if self.form == "ordinal":
-            try:
-                start = datetime.strptime(" ".join(parts[:2]), "%Y %j")
-            except ValueError:
-                return " ".join(parts)
-            return f"{start.date()} {_clock_text(':'.join(parts[2:]))}".strip()
-        if self.form == "compact" and parts[0].isdecimal():
-            digits = parts[0]
-            clock = parts[1:] or [digits[at : at + 2] for at in range(8, len(digits), 2)]
-            return f"{digits[:4]}-{digits[4:6]}-{digits[6:8]} {_clock_text(':'.join(clock))}".strip()
+        try:
+            if self.form == "fields":
+                return f"{full_year(parts[0])}-{parts[1]}-{parts[2]} {self._time_of_day(parts[3:])}".strip()
+            if self.form == "ordinal":
+                days = float(parts[1].replace(",", ".")) - 1
+                start = datetime(full_year(parts[0]), 1, 1) + timedelta(seconds=round(days * 86400))
+                clock = self._time_of_day(parts[2:]) if parts[2:] else start.time()
+                return f"{start.date()} {clock}" if 0 <= days < 366 else " ".join(parts)
+        except (ValueError, OverflowError):
+            return " ".join(parts).strip()
+        if self.form == "compact" and (digits := parts[0]).isdecimal():
+            fields = parts[1:] or [digits[at : at + 2] for at in range(8, len(digits), 2)]
+            return f"{digits[:4]}-{digits[4:6]}-{digits[6:8]} {self._time_of_day(fields)}".strip()
         if self.form == "text" and parts[0]:
-            if len(parts) == 3 and parts[1].isdecimal() and parts[2].isdecimal():  # the hour and the minute
-                parts[1:] = [f"{parts[1]}:{parts[2]:0>2}"]
-            parts[:2] = MIDNIGHT.sub("", parts[0]), _clock_text(parts[1])
+            return f"{MIDNIGHT.sub('', parts[0])} {self._time_of_day(parts[1:])}".strip()
+        if "%H%M" in self.form and parts[-1].isdecimal():  # strptime would read 15 as 01:05
+            parts[-1] = parts[-1].zfill(6 if "%H%M%S" in self.form else 4)
         return " ".join(parts).strip()
+
+    def _time_of_day(self, fields: list[str]) -> str:
+        """The cells that follow the date as a time of day: 7 and 30, 730, 7.5, or of 7:30-7:45 the start."""
+        if len(fields) != 1:
+            return (":" if "".join(fields).isdecimal() else " ").join(fields)
+        if (text := fields[0]).isdecimal():
+            text = text.zfill(max(self._digits, len(text) + len(text) % 2))
+            return f"{text[:2]}:{text[2:4] or '00'}:{text[4:] or '00'}"
+        if self.form != "text" and _DECIMAL_HOUR.fullmatch(text):
+            minutes = round(60 * float(text.replace(",", ".")))
+            return f"{minutes // 60}:{minutes % 60:02}"
+        return text[: text.index("-")] if _INTERVAL.fullmatch(text) else text
+
+    def period_reader(self, shape: Shape) -> Callable[[list[str]], tuple[str, str]] | None:
+        """A function from a row's cells to the texts of its period's start and end, if the table gives both."""
+        if split_interval(self.text(shape.sample[0]))[1]:
+            return lambda cells: split_interval(self.text(cells))
+        others = [at for at, kind in enumerate(shape.kinds) if kind in TIME_KINDS and at not in self.places]
+        others = [at for at in others if END.search(shape.words[at])] or others
+        places = (*self.places[: len(self.places) - len(others)], *others)  # an end may lack its own date
+        if not others or [shape.kinds[at] for at in places] != [shape.kinds[at] for at in self.places]:
+            return None
+        end = Clock(TimeColumns(places, "text"), self.order, None)
+        starts, ends = ({*map(clock.text, shape.sample)} for clock in (self, end))
+        if 2 * len(ends) < len(starts) or 2 * len(starts) < len(ends):  # such as the end of the whole export
+            return None
+        return lambda cells: (self.text(cells), end.text(cells))
 
     def reader(self) -> Callable[[str], Moment | None]:
         """A function for one pass down the file. Bare times of day need it to count the midnights."""
@@ -69,7 +107,7 @@ class Clock:
         def read(text: str) -> Moment | None:
             try:
                 if "%" in self.form:
-                    moment: datetime | None = datetime.strptime(text, self.form)
+                    moment: datetime | None = self._patterned(text)
                 elif self.form in COUNTS:
                     moment = self._counted(text)
                 else:
@@ -94,6 +132,12 @@ class Clock:
             return (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=self.zone, fold=again).timestamp()
         except (ValueError, OverflowError):
             return seconds
+
+    def _patterned(self, text: str) -> datetime:
+        try:
+            return datetime.strptime(text, self.form)
+        except ValueError:  # no pattern can say `a.m.`, or the start of an interval
+            return datetime.strptime(_HALF_DAY.sub(r"\1m", split_interval(text)[0]), self.form)
 
     def _counted(self, text: str) -> datetime | None:
         if (count := parse_count(text)) is None:
@@ -121,13 +165,6 @@ class Clock:
         day = day or min(dates.values())
         zone = None if written.offset is None else timezone(timedelta(seconds=written.offset))
         return datetime(day.year, day.month, day.day, tzinfo=zone) + timedelta(seconds=written.seconds or 0)
-
-
-def _clock_text(text: str) -> str:
-    """An hour (7) or hours and minutes (730) as a time of day; of 7:00-7:15, the start."""
-    if not text.isdecimal():
-        return text[: text.index("-")] if _INTERVAL.fullmatch(text) else text
-    return f"{text}:00" if len(text) <= 2 else f"{text[:-2]}:{text[-2:]}"
 
 
 def find_zone(typed: str | None, about: str) -> tzinfo | None:

@@ -13,6 +13,10 @@ class AmbiguousDateError(InputError):
     """Nothing in the file says whether its dates put the day or the month first."""
 
 
+class SecondTableError(InputError):
+    """The file goes on under another header."""
+
+
 class Diagnostics:
     """The notes on a file, each said once and safe to print."""
 
@@ -37,7 +41,9 @@ class Diagnostics:
 
     def second_table(self, line: int) -> InputError:
         problem = "a second table starts here, with other columns. Split the file"
-        return self.fault(f"{problem}, or give --header-row {line} to read from here.", line)
+        return self.fault(
+            f"{problem}, or give --header-row {line} to read from here.", line, SecondTableError
+        )
 
 
 class LineCounter:

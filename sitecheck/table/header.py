@@ -7,10 +7,11 @@ from typing import NamedTuple
 from broker.common.text import join_truncated
 from sitecheck.table.cells import TIME_KINDS, Line, kind_of
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.names import PHASES, TIME_NAME, folded, is_unit, split_name, tidy_name
+from sitecheck.table.names import MAX_NAME, TIME_NAME, folded, is_unit, tidy_name, unique, units_in_names
 
-_MAX_ROWS = 30
-_MAX_NAME = 300
+_MAX_ROWS = 30  # between the names and the data; an SMA inverter, the most seen, has 9 header rows
+_COMMENT = re.compile(r"#|//|[%!*;] ")
+_SETTING = re.compile(r":$|: |=")
 
 
 class Header(NamedTuple):
@@ -35,8 +36,17 @@ def pick_names(above: list[Line], width: int, filled: int, anchor: int) -> int |
     Only the first `filled` columns have data: a spreadsheet pads every row to the width of the title.
     """
 
+    def could_name(row: list[str]) -> bool:
+        if len(row) > 1 and names_time(_uncommented(row, width), anchor):
+            return True
+        if row[0] != "#" and _COMMENT.match(row[0]):  # a remark, unless it has just a name for each column
+            remark = any(_SETTING.search(cell) or kind_of(cell) in TIME_KINDS for cell in row[:3])
+            return not remark and filled - 1 <= used_width(row) <= width
+        return 2 * len(row) > width and bool(re.search(r"\w", "".join(row)))
+
     def score(at: int) -> tuple[float, int]:
-        row = _uncommented(above[at][1])
+        """A point for each different name. A doubt costs 40%: it settles a tie, but loses to twice the names."""
+        row = _uncommented(above[at][1], width)
         kinds = [kind_of(cell) for cell in set(row[: min(width, filled)]) if re.search(r"\w", cell)]
         points = sum(1.0 if kind == "text" else 0.6 for kind in kinds)
         if above[-1][0] - above[at][0] > len(above) - 1 - at:  # a blank line sets titles apart
@@ -44,16 +54,20 @@ def pick_names(above: list[Line], width: int, filled: int, anchor: int) -> int |
         if at and _is_units(row, anchor) and len(above[at - 1][1]) >= used_width(row) > 1:
             points = min(points, 1.0) if names_time(above[at - 1][1], anchor) else points * 0.6
         if names_time(row, anchor) and not any(kind in TIME_KINDS for kind in kinds):
-            points += 1.5 + width / 10
-        return points - (used_width(row) > width) / 2, at
+            points += 1.5 + width / 10  # outweighs a few names that repeat
+        return points - (used_width(row) > width) / 2 - (row != above[at][1]) / 2, at
 
-    full = [
+    rows = [at for at in range(max(0, len(above) - _MAX_ROWS), len(above)) if could_name(above[at][1])]
+    # A line with one cell, such as `[Data]` or `***End_of_Header***`, ends the settings if names follow it.
+    worded = [
         at
-        for at in range(max(0, len(above) - _MAX_ROWS), len(above))
-        if (2 * len(row := above[at][1]) > width or (len(row) > 1 and names_time(row, anchor)))
-        and re.search(r"\w", "".join(row))
+        for at in rows
+        if could_be_header(above[at][1], filled, anchor)
+        and not _is_units(above[at][1], anchor)
+        and not _COMMENT.match(above[at][1][0])
     ]
-    return max(full, key=score, default=None)
+    ends = [at for at in range(max(worded, default=0)) if used_width(above[at][1]) == 1 < filled]
+    return max((at for at in rows if at > max(ends, default=-1)), key=score, default=None)
 
 
 def name_columns(
@@ -62,17 +76,20 @@ def name_columns(
     """Name every column, using the neighbouring header rows where one row is not enough."""
     widths = sorted(used_width(row) for _, row in data)
     if names_at is None:
-        names = [f"column_{at + 1}" for at in range(widths[-1 - len(widths) // 100])]
+        width = widths[-1 - len(widths) // 100]  # two lines that ran together do not add columns
+        names = [f"column_{at + 1}" for at in range(width)]
         return Header(names, [""] * len(names), [""] * len(names), [], None, frozenset())
     line, cells = above[names_at]
-    names = [_tidy(cell) for cell in _uncommented(cells)]
+    names = [_tidy(cell) for cell in _uncommented(cells, max(len(row) for _, row in data))]
     names = names[: max(used_width(names), widths[-1])]
     gap = _unnamed_column(names, data[0][1]) if widths[len(widths) // 2] == len(names) + 1 else None
     if gap is not None:
         names.insert(gap, "")
     others = {
         number: [_tidy(cell) for cell in (row + [""] * len(names))[: len(names)]]
-        for number, row in above[max(0, names_at - 6) :]
+        for number, row in above[
+            max(0, names_at - 6) :
+        ]  # rows further up are settings, not groups of columns
         if number != line and len(row) >= used_width(names) - 1 and any(row[1:])
     }
     about = [" ".join(column) for column in zip(names, *others.values(), strict=True)]
@@ -89,25 +106,30 @@ def name_columns(
     return Header(_numbered(names, diagnostics), units, about, cells, line, frozenset(used))
 
 
-def units_in_names(names: list[str]) -> list[str]:
-    """The unit that each name states. Beside `Voltage (B)`, the A of `Voltage (A)` is a phase."""
-    split = [split_name(name) for name in names]
-    phased = {stem for stem, unit in split if unit == "A"} & {stem for stem, unit in split if unit == "B"}
-    return ["" if unit in PHASES and stem in phased else unit for stem, unit in split]
-
-
 def _tidy(cell: str) -> str:
-    return tidy_name(cell)[:_MAX_NAME]
+    return tidy_name(cell)[:MAX_NAME]
 
 
-def _uncommented(row: list[str]) -> list[str]:
-    """`# time` is a commented header; `#` alone is the name of a row counter."""
-    return [row[0].lstrip("#% ") or row[0], *row[1:]]
+def _uncommented(row: list[str], width: int) -> list[str]:
+    """`# time` is a commented header. `#` alone names a row counter, unless the row is a cell too wide."""
+    if row[0] in ("#", "%", "//") and used_width(row) == width + 1:
+        return row[1:]
+    return [row[0].lstrip("#%/ ") or row[0], *row[1:]]
+
+
+def could_be_header(row: list[str], width: int, anchor: int) -> bool:
+    """Whether a row names the time, or has words over most of the columns and no number."""
+    if len(row) >= width and names_time(row, anchor):
+        return True
+    kinds = Counter(map(kind_of, row))
+    return not kinds["number"] and kinds["text"] >= max(min(2, width), 0.6 * width)
 
 
 def names_time(row: list[str], anchor: int) -> bool:
     """Whether a row's cell at `anchor` is a name for the time."""
-    return len(row) > anchor and len(row[anchor]) < 60 and bool(TIME_NAME.fullmatch(folded(row[anchor])))
+    return (
+        len(row) > anchor and len(row[anchor]) < 60 and bool(TIME_NAME.fullmatch(folded(row[anchor])))
+    )  # no sentence
 
 
 def _is_units(row: list[str], anchor: int) -> bool:
@@ -144,16 +166,3 @@ def _numbered(names: list[str], diagnostics: Diagnostics) -> list[str]:
             f"Columns that share a name are numbered #1, #2 and so on: {join_truncated(repeated)}."
         )
     return unique(names)
-
-
-def unique(names: list[str]) -> list[str]:
-    """Number every name that repeats, the first too, so that a spec cannot take one for the other."""
-    counts, seen = Counter(names), Counter[str]()
-    result = []
-    for name in names:
-        label = name
-        while counts[name] > 1 and label in counts:
-            seen[name] += 1
-            label = f"{name} #{seen[name]}"
-        result.append(label)
-    return result

@@ -1,267 +1,233 @@
-"""Finds the key columns of a long table: those that say which sensor a row belongs to.
+"""Finds the key columns of a long table: those that say which sensor a row is from.
 
-A heading such as `sensor` is only a hint. Whatever it is called, a column is a key if the data shows it:
-it tells apart rows that share a time, or its labels behave like devices that report side by side.
+The rule: a column is a key if its heading says so, or if its labels report side by side. Side by side means
+that they share times, that each keeps its own beat between the others' rows, or that the file goes through
+one period once for each. Labels that only follow one another on one clock, as tariffs do, are one sensor.
+Where a column could be either, a note says how it was read and names the flag that overrides it.
 """
 
 import re
-import zlib
-from collections.abc import Iterator
+from bisect import bisect_right
+from collections.abc import Iterable
+from enum import IntEnum
 from itertools import islice, pairwise
 from typing import NamedTuple
 
 from sitecheck.core.documents import quote
 from sitecheck.table.body import Body
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.names import COUNTER_NAME, folded, tidy_name
-from sitecheck.table.numerals import parse_number
-from sitecheck.table.order import RowOrder
+from sitecheck.table.names import (
+    DEVICE_NAME,
+    KEY_NAME,
+    STATE_WORD,
+    STATUS_NAME,
+    UNIT_NAME,
+    is_serial,
+    tidy_name,
+)
+from sitecheck.table.order import JITTER, UNSTEADY, RowOrder, missed_beats, usual_step
 from sitecheck.table.shape import Shape
 
-KEY_NAME = re.compile(
-    r"(entity|statistic|sensor|device|tag|metric|series|channel|field|measurement|variable|var|parameter|point|"
-    r"item|signal|topic|stations?|stn|site|location|meter|node|host|room|zone|register|mote|feed|messstelle|"
-    r"kanal|capteur)_?(id|name|code|no|number|key|type)?|name|key"
-)
-UNIT_NAME = re.compile(r"units?|unit_of_measure(ment)?|uom|eenheid|einheit|unite|unidad|unita")
-STATUS_NAME = re.compile(
-    r"\w*(status|quality|flag|qualifier|comment|remark|health)\w*|"
-    r"\w*(note|event|evt|message|msg|mode)s?(_(type|text|code))?"
-)
-STATE_WORD = re.compile(
-    r"on|off|open|closed?|true|false|yes|no|good|bad|ok|start|stop(ped)?|running|idle", re.IGNORECASE
-)
-_PART_OF_DAY = re.compile(r"(\w+_)?(period|interval|hour|minute|second)(_\w+)?")
+# These bound the time that the search takes. A large file is sampled in stretches of time spread over it.
 _MAX_CANDIDATES = 12
-_SAMPLE_ROWS = 20_000
-_QUICK_SAMPLE_ROWS = 2000
-_BLOCK_ROWS = 1000
-_MIN_GROWTH = 1.15  # in distinct rows, for a column to count as telling rows apart
-_MIN_SERIAL_DIGITS = 6
-_DAY = 86400
+_STRETCHES, _STRETCH_ROWS, _MAX_ROWS = 4, 5000, 200_000
+_QUICK_ROWS = 2000
+_MONEY = re.compile(r"[-(]?(\w{0,2}[$£€¥] ?-?[\d.,]+|[\d.,]+ ?[$£€¥¢])\)?")
+_PART_OF_DAY = re.compile(r"(\w+_)?(period|interval|hour|minute|second)(_\w+)?")
+_STRETCH = -1  # in a row's labels, which stretch of time it is from
 
 
-class _Sample(NamedTuple):
+class _Hint(IntEnum):
+    """What a column looks like, from the likeliest key to the least likely."""
+
+    KEY = 0  # `sensor`: a key if it has two labels
+    DEVICE = 1  # `MPAN`: a key unless one label replaces the other for good, as when a meter is exchanged
+    UNFAMILIAR = 2  # words or serial numbers: a key if they report side by side
+    STATUS = 3  # `tariff`: a key only if its labels share times
+    NUMBER = 4  # probably readings, so the evidence must be exact
+
+
+class _Row(NamedTuple):
     time: float
     labels: dict[int, str]
-    reading: str
 
 
-class KeyFinder:
-    """Chooses keys among the `others` columns. `readings` are the columns that seem to hold readings."""
+def find_keys(
+    shape: Shape, body: Body, order: RowOrder, columns: list[int], diagnostics: Diagnostics, *, unnamed: bool
+) -> list[int]:
+    """The keys among `columns`, or none for a wide table.
 
-    def __init__(
-        self, shape: Shape, body: Body, order: RowOrder, *, others: list[int], readings: list[int]
-    ) -> None:
-        self._shape, self._order = shape, order
-        self._words = words = {at: folded(shape.header.names[at]) for at in others}
-        # Whole numbers under an unfamiliar heading are usually readings, so they need more evidence.
-        self._unlikely = {at for at in others if shape.kinds[at] == "number" and not names_an_id(words[at])}
-        candidates = [at for at in others if self._could_name(at) and readings != [at]]
-        candidates.sort(key=lambda at: (not KEY_NAME.fullmatch(words[at]), at in self._unlikely))
-        self._candidates = candidates[:_MAX_CANDIDATES]
-        self._rows: list[_Sample] = []  # every row of some of the times
-        self._blocks: list[_Sample] = []  # runs of neighbouring rows
-        self._varied: set[int] = set()
-        if candidates:
-            self._sample(body, next((at for at in readings if at not in candidates), None))
+    `unnamed` says that the readings have a heading like `value`, so their sensor's name is likely elsewhere.
+    """
+    found = {at: hint for at in columns if (hint := _hint(shape, at, order, unnamed)) is not None}
+    hints = dict(sorted(found.items(), key=lambda item: item[1])[:_MAX_CANDIDATES])
+    rows = _sample(shape, body, order, hints)
+    keys: list[int] = []
+    for at in hints:
+        if hints[at] == _Hint.KEY and _splits(rows, keys, at):
+            keys.append(at)
+    # A label comes back, unlike a row's number. A table of one or two times has no room to show that.
+    brief = _count(rows, [], timed=True) <= 2
+    labels = [
+        at for at in hints if 2 * _count(rows, [at]) <= len(rows) or (brief and hints[at] != _Hint.NUMBER)
+    ]
+    keys = _add_by_shared_times(rows, keys, {at: hints[at] for at in labels})
+    for at in labels:
+        if hints[at] == _Hint.STATUS or not _splits(rows, keys, at):
+            continue
+        name = quote(shape.header.names[at])
+        if _side_by_side(rows, keys, at, hints[at], unnamed and not keys):
+            keys.append(at)
+            diagnostics.doubt(f"{name} was read as naming each row's sensor. If not, give --layout wide.")
+        elif hints[at] != _Hint.NUMBER:
+            diagnostics.doubt(f"If {name} names each row's sensor, give --name-column.")
+    # Readings in two units are never one sensor.
+    keys += [
+        at
+        for at in hints
+        if UNIT_NAME.fullmatch(shape.words[at]) and hints[at] == _Hint.STATUS and _splits(rows, keys, at)
+    ][:1]
+    named = [at for at in hints if unnamed and KEY_NAME.fullmatch(shape.words[at])]
+    return sorted(keys) or named[:1]
 
-    def find(self, lone: bool, diagnostics: Diagnostics) -> list[int]:
-        """The key columns, or none for a wide table. `lone` says that there is one column of readings."""
-        words, kinds, distinct = self._words, self._shape.kinds, self._distinct
-        varied = [at for at in self._candidates if at in self._varied]
-        repeating = [at for at in varied if 2 * distinct([at]) <= len(self._rows)]
-        named = [at for at in self._candidates if KEY_NAME.fullmatch(words[at])]
-        mixed = (
-            len(self._rows) >= _MIN_GROWTH * distinct([], timed=True) or self._order.direction == "shuffled"
+
+def _hint(shape: Shape, at: int, order: RowOrder, unnamed: bool) -> _Hint | None:
+    """What a column looks like from its heading and its first cells, or None if it cannot be a key."""
+    word, cells, kind = shape.words[at], shape.column(at), shape.kinds[at]
+    labels, key = set(cells), KEY_NAME.fullmatch(word)
+    if kind not in ("text", "number") or 2 * len(cells) <= len(shape.sample) or _MONEY.fullmatch(cells[0]):
+        return None
+    recurs = 2 * len(labels) <= len(cells)
+    if kind == "number" and not all(map(str.isalnum, labels)):
+        # 101 may be a name. 21.5 is one only if it keeps coming back, as a latitude does.
+        return _Hint.NUMBER if not order.regular and 1 < len(labels) <= len(cells) / 4 else None
+    # A number under a bare `meter` or `signal` may as well be a reading.
+    if key and (kind == "text" or key["suffix"] or (unnamed and recurs)):
+        return _Hint.KEY
+    if DEVICE_NAME.fullmatch(word) and (kind == "text" or shape.is_identifier(at)):
+        return _Hint.DEVICE
+    if kind == "text":
+        states = 2 * sum(bool(STATE_WORD.fullmatch(label)) for label in labels) > len(labels)
+        return (
+            _Hint.STATUS
+            if states or STATUS_NAME.fullmatch(word) or UNIT_NAME.fullmatch(word)
+            else _Hint.UNFAMILIAR
         )
-        keys: list[int] = []
-        for at in named:
-            # A number called `site` or `meter` may as well be a reading, unless rows share their times.
-            sure = kinds[at] == "text" or mixed or (at in repeating and (lone or words[at].endswith("id")))
-            if at in varied and sure and (not keys or distinct([*keys, at]) > distinct(keys)):
-                keys.append(at)
-        counters = [at for at in varied if kinds[at] == "number" and COUNTER_NAME.fullmatch(words[at])]
-        likely = [at for at in varied if at not in self._unlikely]
-        keys = self._by_shared_times(
-            keys, [a for a in likely if a in repeating or (lone and a not in counters)]
+    if key or word == "index" or word.endswith("_id") or (recurs and all(map(is_serial, labels))):
+        return _Hint.STATUS if STATUS_NAME.fullmatch(word) else _Hint.UNFAMILIAR
+    return (
+        None if order.regular or STATUS_NAME.fullmatch(word) or _PART_OF_DAY.fullmatch(word) else _Hint.NUMBER
+    )
+
+
+def _sample(shape: Shape, body: Body, order: RowOrder, hints: dict[int, _Hint]) -> list[_Row]:
+    """All the rows of some stretches of time, and any row in which a column first changes its label."""
+    if not hints:
+        return []
+    rows = body.rows(max(hints) + 1)
+    starts, ends = order.stretches(_STRETCHES, _STRETCH_ROWS)
+    constant = {at: cells[0] for at in hints if len(set(cells := shape.column(at))) == 1}
+    if min(hints.values()) == _Hint.NUMBER and not constant and order.direction != "shuffled":
+        rows, (starts, ends) = (
+            islice(rows, _QUICK_ROWS),
+            order.stretches(1, order.rows),
+        )  # most likely it is wide
+    sample: list[_Row] = []
+    for _, (time, _, _), cells in rows:
+        stretch = bisect_right(starts, time) - 1
+        changed = [
+            at for at in constant if cells[at] != constant[at] and cells[at].strip() not in ("", constant[at])
+        ]
+        if changed or not sample or (time <= ends[stretch] and len(sample) < _MAX_ROWS):
+            sample.append(_Row(time, {at: tidy_name(cells[at]) for at in hints} | {_STRETCH: str(stretch)}))
+            for at in changed:
+                del constant[at]
+    return sample
+
+
+def _count(rows: list[_Row], columns: list[int], *, timed: bool = False) -> int:
+    """How many different combinations of labels, and perhaps of time, the rows have."""
+    return len({(row.time if timed else 0, *map(row.labels.get, columns)) for row in rows})
+
+
+def _splits(rows: list[_Row], keys: list[int], at: int) -> bool:
+    """Whether a column has two labels within what `keys` takes for one sensor."""
+    labelled = [row for row in rows if row.labels[at]]
+    return _count(labelled, [*keys, at]) > _count(labelled, keys)
+
+
+def _add_by_shared_times(rows: list[_Row], keys: list[int], hints: dict[int, _Hint]) -> list[int]:
+    """`keys`, and then the columns that best tell apart rows with the same time."""
+    times, chosen = _count(rows, [], timed=True), list(keys)
+    if (distinct := _count(rows, keys, timed=True)) == len(rows):
+        return chosen
+    # A meter's number turns up at a good share of the times, and a reading's value does not.
+    candidates = [
+        at
+        for at in hints
+        if hints[at] != _Hint.NUMBER or 4 * _count(rows, [at], timed=True) >= times * _count(rows, [at])
+    ]
+    while counts := {at: _count(rows, [*chosen, at], timed=True) for at in candidates if at not in chosen}:
+        best = max(counts, key=counts.__getitem__)
+        if counts[best] < (1 + UNSTEADY) * distinct:  # a few corrections, or the hour that repeats in autumn
+            break
+        chosen, distinct = [*chosen, best], counts[best]
+    # Readings under rounded times tell some rows apart by chance. Names tell all but the odd duplicate.
+    if distinct < 0.98 * len(rows) and _Hint.NUMBER in map(hints.get, chosen):
+        return _add_by_shared_times(
+            rows, keys, {at: hint for at, hint in hints.items() if hint != _Hint.NUMBER}
         )
-        labels = [at for at in repeating if not STATUS_NAME.fullmatch(words[at])]
-        for at in labels:
-            if at not in keys and at not in self._unlikely and self._side_by_side(keys, at):
-                keys.append(at)
-        numbers = [at for at in labels if at in self._unlikely]
-        more = self._by_shared_times(keys, [at for at in numbers if self._at_most_times(at)])
-        if distinct(more, timed=True) >= 0.98 * len(self._rows):
-            keys = more
-        for at in numbers:
-            if at not in keys and self._side_by_side(keys, at):
-                keys.append(at)
-        if lone and not keys:
-            keys = [at for at in labels if kinds[at] == "text"][:1] or named[:1]
-        splitting = [at for at in varied if distinct([*keys, at]) > distinct(keys)]
-        if keys:  # readings in two units are never one sensor
-            keys += [at for at in splitting if UNIT_NAME.fullmatch(words[at])][:1]
-        for at in sorted(labels, key=lambda at: kinds[at] != "text"):
-            if at in splitting and at not in keys and self._is_doubtful(keys, at):
-                name = quote(self._shape.header.names[at])
-                diagnostics.doubt(f"If {name} names each row's sensor, give --name-column.")
-                break
-        return sorted(keys)
+    return chosen
 
-    def _could_name(self, at: int) -> bool:
-        cells = self._shape.column(at)
-        if self._shape.kinds[at] != "number":
-            return self._shape.kinds[at] == "text" and 2 * len(cells) > len(self._shape.sample)
-        if at in self._unlikely:
-            plausible = not self._order.regular or self._is_serial(at)
-            if (
-                not plausible
-                or 2 * len(cells) <= len(self._shape.sample)
-                or _PART_OF_DAY.fullmatch(self._words[at])
-            ):
-                return False
-        # 101 or 12a may be a name. 21.5 is one only if it keeps coming back, as a latitude does.
-        return all(map(str.isalnum, cells)) or (
-            at in self._unlikely and 1 < len(set(cells)) <= len(cells) / 4
-        )
 
-    def _is_serial(self, at: int) -> bool:
-        """Whether a column of numbers looks like serial numbers: long, and few."""
-        cells = self._shape.column(at)
-        return all(map(is_serial, cells)) and 2 * len(set(cells)) <= len(cells)
-
-    def _sample(self, body: Body, reading: int | None) -> None:
-        # Most files with only unlikely candidates are wide, and should not pay much for the search.
-        quick = self._unlikely.issuperset(self._candidates) and self._order.direction != "shuffled"
-        size = _QUICK_SAMPLE_ROWS if quick else _SAMPLE_ROWS
-        rows = body.rows(max(*self._candidates, reading or 0) + 1)
-        stride = self._order.rows // size + 1
-        if quick and all(len(set(self._shape.column(at))) > 1 for at in self._candidates):
-            rows, stride = islice(rows, size), 1  # no column is waiting for its second label
-        firsts: dict[int, str] = {}
-        for count, (_, (time, stamp, _), cells) in enumerate(rows):
-            for at in self._candidates:
-                if at not in self._varied and (text := tidy_name(cells[at])) not in ("", firsts.get(at)):
-                    if at in firsts:
-                        self._varied.add(at)
-                    firsts[at] = text
-            by_time = not count or time == self._rows[0].time or zlib.crc32(stamp.encode()) % stride == 0
-            in_block = count // _BLOCK_ROWS % stride == 0
-            if by_time or in_block:
-                labels = {at: tidy_name(cells[at]) for at in self._candidates}
-                row = _Sample(time, labels, "" if reading is None else cells[reading])
-                if by_time and len(self._rows) < 10 * _SAMPLE_ROWS:
-                    self._rows.append(row)
-                if in_block:
-                    self._blocks.append(row)
-
-    def _distinct(self, columns: list[int], timed: bool = False) -> int:
-        return len({(row.time if timed else 0, *map(row.labels.get, columns)) for row in self._rows})
-
-    def _at_most_times(self, at: int) -> bool:
-        """Whether each label turns up at a good share of the times, as a meter does and a reading does not."""
-        return 4 * self._distinct([at], timed=True) >= self._distinct([], timed=True) * self._distinct([at])
-
-    def _by_shared_times(self, keys: list[int], candidates: list[int]) -> list[int]:
-        """`keys`, and then the candidates that best tell apart rows with the same time."""
-        while candidates := [at for at in candidates if at not in keys]:
-            counts = {at: self._distinct([*keys, at], timed=True) for at in candidates}
-            best = max(candidates, key=lambda at: (counts[at], not STATUS_NAME.fullmatch(self._words[at])))
-            if counts[best] < _MIN_GROWTH * self._distinct(keys, timed=True):
-                break
-            keys = [*keys, best]
-        return keys
-
-    def _side_by_side(self, keys: list[int], at: int) -> bool:
-        """Whether a column's labels are devices on different clocks, within what `keys` takes for one sensor."""
-        if any(_restarts(rows, at) for rows in _groups(self._rows, keys)):
+def _side_by_side(rows: list[_Row], keys: list[int], at: int, hint: _Hint, unnamed: bool) -> bool:
+    """Whether a column's labels report side by side, within what `keys` takes for one sensor."""
+    together, apart = _group(rows, [_STRETCH, *keys]), _group(rows, [_STRETCH, *keys, at])
+    returns = [pair for series in together for pair in _returns(series, at)]
+    if not returns or hint == _Hint.DEVICE:
+        return bool(returns)
+    shared_clock = missed_beats(map(_times, together))
+    if len(rows) >= 3 * len(apart):  # any two rows are in order and on a beat
+        if shared_clock > UNSTEADY and 4 * _reversals(apart) < _reversals(
+            together
+        ):  # a few are clock changes
             return True
-        labels = {row.labels[at] for row in self._rows} - {"", "0", "1"}
-        states = 2 * sum(bool(STATE_WORD.fullmatch(label)) for label in labels) >= len(labels)
-        wordy = not states and (self._shape.kinds[at] == "text" or self._is_serial(at))
-        return any(_interleave(rows, at, wordy) for rows in _groups(self._blocks, keys))
-
-    def _is_doubtful(self, keys: list[int], at: int) -> bool:
-        """Whether a column that was not taken for a key could still be one."""
-        if at not in self._unlikely or self._is_serial(at):
+        step = usual_step(_times(max(together, key=len)))
+        # A number that counts round and round has a beat too, but no better than the clock that it is on.
+        slack = JITTER * step if hint == _Hint.NUMBER else None
+        own_clocks = missed_beats(map(_times, apart), slack)
+        steadier = own_clocks < shared_clock / 2 if hint == _Hint.NUMBER else own_clocks <= shared_clock
+        late = sum(abs(gap - beat) > JITTER * beat for gap, beat in returns)
+        if steadier and late <= UNSTEADY * len(returns) and step < 86400:  # weekdays have a beat of a week
             return True
-        return any(_interleave(rows, at, wordy=True) for rows in _groups(self._blocks, keys))
+    # Devices that report on change have no beat, so only the lack of another name speaks for them.
+    return unnamed and hint == _Hint.UNFAMILIAR and shared_clock > UNSTEADY
 
 
-def is_serial(cell: str) -> bool:
-    """Whether a cell could be a serial number."""
-    return len(cell) >= _MIN_SERIAL_DIGITS and cell.isalnum()
-
-
-def names_an_id(word: str) -> bool:
-    """Whether a folded heading is one that identifiers usually have."""
-    return bool(KEY_NAME.fullmatch(word)) or word in ("id", "index") or word.endswith("_id")
-
-
-def _groups(rows: list[_Sample], columns: list[int]) -> Iterator[list[_Sample]]:
-    groups: dict[tuple[str, ...], list[_Sample]] = {}
+def _group(rows: Iterable[_Row], columns: list[int]) -> list[list[_Row]]:
+    groups: dict[tuple[str, ...], list[_Row]] = {}
     for row in rows:
         groups.setdefault(tuple(row.labels[at] for at in columns), []).append(row)
-    return iter(groups.values())
+    return list(groups.values())
 
 
-def _median(values: list[float]) -> float:
-    return sorted(values)[len(values) // 2] if values else 0.0
+def _times(series: list[_Row]) -> list[float]:
+    return sorted(row.time for row in series)
 
 
-def _restarts(rows: list[_Sample], at: int) -> bool:
-    """Whether the file goes through one period again for each label, in order within the label."""
-    forward = 2 * sum(a.time < b.time for a, b in pairwise(rows)) >= len(rows) - 1
-
-    def turns(run: list[_Sample]) -> int:
-        return sum(b.time < a.time if forward else b.time > a.time for a, b in pairwise(run))
-
-    groups = list(_groups(rows, [at]))
-    spans = [(min(row.time for row in run), max(row.time for row in run)) for run in groups]
-    whole = max(end for _, end in spans) - min(start for start, _ in spans)
-    overlap = sum(end - start for start, end in spans) > 1.1 * whole
-    # A status changes many times between turns. A device's name changes about once for each.
-    changes = sum(a.labels[at] != b.labels[at] for a, b in pairwise(rows))
-    in_blocks = changes <= 4 * turns(rows) and 2 * len(groups) <= len(rows)
-    return overlap and in_blocks and 4 * sum(map(turns, groups)) < turns(rows)
+def _returns(series: list[_Row], at: int) -> list[tuple[float, float]]:
+    """For each time that a label comes back after another: how long it was away, and its usual step."""
+    beats = {own[0].labels[at]: usual_step(_times(own)) for own in _group(series, [at])}
+    left: dict[str, float] = {}
+    returns = []
+    for before, row in pairwise(sorted((row for row in series if row.labels[at]), key=lambda row: row.time)):
+        label, left[before.labels[at]] = row.labels[at], before.time
+        if label != before.labels[at] and label in left:
+            returns.append((row.time - left[label], beats[label]))
+    return returns
 
 
-def _interleave(rows: list[_Sample], at: int, wordy: bool) -> bool:
-    """Whether the labels take turns like separate devices, rather than like the states of one.
-
-    A device keeps its own pace while others report. That settles it if its clock is off the grid of the other
-    rows. Labels that look like names (`wordy`) need less: being polled in turn, reporting at any moment
-    after one another, or having their own levels of readings.
-    """
-    rows = sorted(rows, key=lambda row: row.time)
-    pace = {
-        run[0].labels[at]: _median([b.time - a.time for a, b in pairwise(run)]) for run in _groups(rows, [at])
-    }
-    switches = [(a, b) for a, b in pairwise(rows) if a.labels[at] != b.labels[at]]
-    left: dict[str, _Sample] = {}
-    returns = []  # a label's last row before other labels came, and its first row after them
-    for a, b in switches:
-        left[a.labels[at]] = a
-        if b.labels[at] in left and pace[b.labels[at]]:
-            returns.append((left[b.labels[at]], b))
-    delays = [(b.time - a.time) / pace[b.labels[at]] for a, b in returns]
-    if len(delays) < 3 or _median(delays) > 2.5:
-        return False
-    step = _median([b.time - a.time for a, b in pairwise(rows)])
-    on_grid = sum(abs(b.time - a.time - step) <= step / 10 for a, b in switches) >= 0.8 * len(switches)
-    punctual = sum(abs(delay - 1) <= 0.1 for delay in delays) >= 0.75 * len(delays)
-    # One jittery clock misses each label's pace by as much as it misses the step between rows.
-    own_error = _median([abs(b.time - a.time - pace[b.labels[at]]) for a, b in returns])
-    shared_error = sum(abs(b.time - a.time - step) for a, b in switches) / len(switches)
-    if not on_grid and punctual and 2 * own_error < shared_error:
-        return True
-    polled = punctual and len(switches) == len(rows) - 1 and max(pace.values()) < _DAY  # not weekdays
-    crowded = sum(b.time - a.time < step / 5 for a, b in switches) >= max(3, len(switches) / 20)
-    return wordy and (polled or crowded or 3 * _jump(returns) < _jump(switches))
-
-
-def _jump(pairs: list[tuple[_Sample, _Sample]]) -> float:
-    """The usual difference between the readings of two rows."""
-    numbers = ([parse_number(row.reading.replace(",", "."), ".") for row in pair] for pair in pairs)
-    return _median([abs(b - a) for a, b in numbers if a is not None and b is not None])
+def _reversals(groups: list[list[_Row]]) -> int:
+    """How often time goes against its usual direction within the groups, in the order of the file."""
+    steps = ([b.time > a.time for a, b in pairwise(rows) if a.time != b.time] for rows in groups)
+    return sum(min(sum(rises), len(rises) - sum(rises)) for rises in steps)

@@ -1,7 +1,11 @@
-"""What a column's name says: its role, its unit, and the sensor name that it becomes."""
+"""What a column's name says: its role, its unit, and the sensor name that it becomes.
+
+The patterns that end in `_NAME` take a `folded` heading.
+"""
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
@@ -9,6 +13,7 @@ from broker.common.text import join_truncated, suggest
 from sitecheck.core.documents import quote
 from sitecheck.table.diagnostics import Diagnostics
 
+MAX_NAME = 300  # characters; a longer heading is cut, so that it cannot swell every message
 _TIME_WORDS = (
     "time|date|datetime|timestamp|stamp|ts|tst|t|epoch|unix|unixtime|utc|elapsed|millis|seconds|last_changed|"
     "last_updated|created_at|datum|zeit|uhrzeit|zeitstempel|zeitpunkt|tijd|tijdstip|fecha|hora|heure|"
@@ -22,14 +27,44 @@ ONLY_TIME_NAME = re.compile(
 COUNTER_NAME = re.compile(
     r"|record|rec|recno|index|idx|no|nr|n|id|entry_id|row|line|scan|sample|seq|table|unnamed_0|column_1"
 )
+VALUE_NAME = re.compile(
+    r"(\w+_|var|tag)?(value|val|state|reading|wert|messwert|valeur|valor|valore|waarde)|volume"
+)
+UNIT_NAME = re.compile(r"units?|unit_of_measure(ment)?|uom|eenheid|einheit|unite|unidad|unita")
+KEY_NAME = re.compile(  # over the names of sensors
+    r"(entity|statistic|sensor|device|tag|metric|series|channel|field|measurement|variable|var|parameter|point|"
+    r"item|signal|topic|stations?|stn|site|location|meter|node|host|room|zone|register|mote|feed|messstelle|"
+    r"kanal|capteur)_?(?P<suffix>id|name|code|no|number|key|type)?|name|key"
+)
+SERIAL_NAME = re.compile(  # over numbers that identify something, and measure nothing
+    r"(\w+_)?(serial\w*|s_?n|mpan|mprn?|mpxn|nmi|icp|ean|pod|pdl|cups|prm|esiid|imei|dev_?eui|mac)"
+    r"(_(id|no|nr|number|code|core|address))?|\w+nummer|\w*zahlpunkt\w*|numero_\w+|"
+    r"(\w+_)?(meter|zahler|device|logger|account|customer|contract|premises?|service|site|station|sensor)"
+    r"_?(id|no|nr|num|number|ref|reference)"
+)
+DEVICE_NAME = re.compile(
+    rf"{SERIAL_NAME.pattern}|id|(building|plant|asset|machine|feeder|circuit|inverter|charger|logger|probe|"
+    r"appliance|equipment|customer|account|anlage|gerat|zahler|standort|compteur|contador)_?(id|name)?"
+)
+STATUS_NAME = re.compile(  # over labels that describe a reading
+    r"\w*(status|quality|flag|qualifier|comment|remark|health|tarif|tarief|estimat|validat)\w*|"
+    r"\w*(note|event|evt|message|msg|mode)s?(_(type|text|code))?|"
+    r"(\w+_)?(cost|price|rate|band|tou|season|shift|weekday|read(ing)?_?(type|method|source))(_\w+)?"
+)
+STATE_WORD = re.compile(  # the labels themselves, as they are written
+    r"on|off|open|closed?|true|false|yes|no|good|bad|ok|start|stop(ped)?|running|idle|"
+    r"(\w+[- ]?)?peak|shoulder|day|night|[hn]t|actual|estimated?|substituted?|measured|manual",
+    re.IGNORECASE,
+)
 _UNIT = re.compile(
-    r"(?:[kMGmµμunhcd]?(?:W|Wh|V|A|Ah|VA|VAh|[vV][aA][rR]h?|Hz|Pa|bar|g|m|l|L|s|J|S|Ohm|Ω|B|bit|mol|N)|"
+    r"(?:(?:[kcdm]?m|ft|in)\^?[23²³]|"
+    r"[kMGmµμunhcd]?(?:W|Wh|V|A|Ah|VA|VAh|[vV][aA][rR]h?|Hz|Pa|bar|g|m|l|L|s|J|S|Ohm|Ω|B|bit|mol|N)|"
     r"[°º] ?[CF]?|[Dd]eg(?:rees)? ?[CF]?|[CFK%]|% ?RH|pp[mbt]|psi|rpm|lu?x|dB[Am]?|[Vv]olts?|[Aa]mps?|"
     r"[Ww]atts?|cfs|gpm|mph|ft|in|min|h|d|t|pH|NTU|TS|RN|kwh|KWH|KW|units?)"
-    r"(?:\^?[23²³])?(?:/[\w^µ²³]{1,6}){0,2}"
+    r"(?:/[\w^µ²³]{1,6}){0,2}"
 )
 _BRACKETED = re.compile(r"\[([^\[\]]{0,20})\]|\(([^()]{0,20})\)")
-PHASES = ("A", "B", "C")
+_PHASE = re.compile(r"[ABCNRST]|L[123](-?(L[123]|N))?|[Pp]hase ?\w")
 _SERIAL = re.compile(r"\(?LGR S/N.*")
 _LETTERS = str.maketrans({"ß": "ss", "ø": "o", "æ": "ae", "ł": "l", "đ": "d", "œ": "oe", "µ": "u"})
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
@@ -37,10 +72,21 @@ _INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u2060\ufeff"))
 _SENSOR = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,99}")
 
 
+@lru_cache(maxsize=1024)
 def folded(name: str) -> str:
     """A name as lower-case ASCII words, joined by underscores."""
     text = unicodedata.normalize("NFKD", name[:200].lower().translate(_LETTERS))
     return "_".join(re.findall(r"[a-z0-9]+", "".join(c for c in text if not unicodedata.combining(c))))
+
+
+def is_serial(cell: str) -> bool:
+    """Whether a cell could be a serial number. Shorter numbers are usually readings."""
+    return len(cell) >= 6 and cell.isalnum()
+
+
+def names_an_id(word: str) -> bool:
+    """Whether a folded heading is one that identifiers usually have."""
+    return bool(KEY_NAME.fullmatch(word)) or word in ("id", "index") or word.endswith("_id")
 
 
 def is_unit(cell: str) -> bool:
@@ -51,16 +97,49 @@ def is_unit(cell: str) -> bool:
 def split_name(column: str) -> tuple[str, str]:
     """A column's name without its unit or logger serial, and the unit."""
     name = _SERIAL.sub("", column).translate(_WIDE_BRACKETS).strip() or column
-    # In `Energy Wh (A)` and `Power (A) [kW]`, the letter is a phase.
-    for found in sorted(_BRACKETED.finditer(name), key=lambda found: found[0][1:-1] in PHASES):
-        unit = (found[1] or found[2] or "").strip()
+    bracketed = [((found[1] or found[2] or "").strip(), found) for found in _BRACKETED.finditer(name)]
+    # In `Power (A) [kW]` and `Current (B) (A)`, the first letter is a phase.
+    bracketed.sort(
+        key=lambda pair: (
+            not _UNIT.fullmatch(pair[0]),
+            bool(_PHASE.fullmatch(pair[0])),
+            pair[0] in tuple("BCNS"),
+        )
+    )
+    for unit, found in bracketed:
         before, _, word = name[: found.start()].rstrip().rpartition(" ")
-        if unit in PHASES and word not in PHASES and _UNIT.fullmatch(word) and re.search("[WV]", word):
+        if _PHASE.fullmatch(unit) and _UNIT.fullmatch(word) and re.search("[WV]", word):  # `Energy Wh (A)`
             return f"{before or word} {name[found.start() :]}", word
-        if _UNIT.fullmatch(unit) or (found[1] and not unit.isdigit()):
+        if _UNIT.fullmatch(unit) or (found[1] and not unit.isdigit() and not _PHASE.fullmatch(unit)):
             return (name[: found.start()] + name[found.end() :]).strip() or name, unit
     before, _, after = name.rpartition(",")
     return (before, after.strip()) if before and _UNIT.fullmatch(after.strip()) else (name, "")
+
+
+def units_in_names(names: list[str]) -> list[str]:
+    """The unit that each name states. Beside `Voltage (B)`, the A of `Voltage (A)` is a phase."""
+    split = [split_name(name) for name in names]
+    phased = {stem for stem, unit in split if unit == "A"} & {stem for stem, unit in split if unit == "B"}
+    phased |= {name[:-3].strip() for name in names if name.endswith("(R)")}
+    return ["" if stem in phased and _PHASE.fullmatch(unit) else unit for stem, unit in split]
+
+
+def unique(names: list[str]) -> list[str]:
+    """Number every name that repeats, the first too, so that a spec cannot take one for the other."""
+    counts, seen = Counter(names), Counter[str]()
+    result = []
+    for name in names:
+        label = name
+        while counts[name] > 1 and label in counts:
+            seen[name] += 1
+            label = f"{name} #{seen[name]}"
+        result.append(label)
+    return result
+
+
+def unnumbered(name: str) -> str:
+    """A name as it was before `unique`."""
+    return re.sub(r" #\d+$", "", name)
 
 
 def sensor_name(column: str) -> str:

@@ -1,8 +1,9 @@
 """Which way time runs in a file, and putting its rows oldest first."""
 
+import math
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,13 +14,33 @@ from sitecheck.table.clock import Clock
 from sitecheck.table.diagnostics import Diagnostics, LineCounter
 from sitecheck.table.options import PackedRow
 
-MAX_HELD_ROWS = 5_000_000
+MAX_HELD_ROWS = 5_000_000  # these two keep a table that must be sorted within a few GB
 MAX_HELD_READINGS = 50_000_000
-_MAX_TURNS = 200
-_MIN_SECTION_ROWS = 3
-_CLOCK_CHANGE_MONTHS = (2, 3, 4, 9, 10, 11)
+JITTER = 0.1  # of a step: loggers are late by a little, and months differ by as much
+UNSTEADY = 0.25  # of the steps: gaps break fewer, while two clocks in one column break about half
+CLOCK_CHANGE_MONTHS = (2, 3, 4, 9, 10, 11)
+_MAX_TURNS = 200  # that are examined; no file spans more changes of summer time
+_MAX_LANDMARKS = 512  # times kept to show how the rows are spread, in constant memory
+_MIN_SECTION_ROWS = 3  # any two rows are in order, one way or the other
 
 Timed = tuple[PackedRow, bool]  # a row, and whether its offset from UTC is known
+
+
+def usual_step(times: Sequence[float]) -> float:
+    """The median step between ascending times that differ, or 0."""
+    steps = sorted(late - early for early, late in pairwise(times) if late > early)
+    return steps[len(steps) // 2] if steps else 0.0
+
+
+def missed_beats(series: Iterable[Sequence[float]], slack: float | None = None) -> float:
+    """The share of steps that miss their series' usual step by over `slack` seconds, or else by over JITTER."""
+    missed = steps = 0
+    for times in series:
+        beat = usual_step(times)
+        allowed = JITTER * beat if slack is None else slack
+        missed += sum(a == b or abs(b - a - beat) > allowed for a, b in pairwise(times))
+        steps += max(len(times) - 2, 0)  # one step sets the beat, and cannot miss it
+    return missed / max(steps, 1)
 
 
 class _Section(NamedTuple):
@@ -31,15 +52,19 @@ class _Section(NamedTuple):
     filled: set[int]
 
     def clashes_with(self, other: "_Section") -> bool:
-        """Whether the two mostly cover one period, and are not copies of the same rows."""
-        if self.filled.isdisjoint(other.filled):
+        """Whether the two give the same columns other readings, side by side over most of their period."""
+        shorter = min(len(self.times), len(other.times))
+        if shorter < _MIN_SECTION_ROWS or self.filled.isdisjoint(other.filled):
+            return False
+        if 3 * len(set(self.hashes).intersection(other.hashes)) >= shorter:  # copies, with some corrections
             return False
         start, end = max(self.times[0], other.times[0]), min(self.times[-1], other.times[-1])
-        for times in self.times, other.times:
-            inside = bisect_right(times, end) - bisect_left(times, start)
-            if len(times) < _MIN_SECTION_ROWS or 2 * inside <= len(times):
-                return False
-        return 3 * len(set(self.hashes).intersection(other.hashes)) < min(len(self.times), len(other.times))
+        if any(
+            2 * (bisect_right(t, end) - bisect_left(t, start)) <= len(t) for t in (self.times, other.times)
+        ):
+            return False
+        # Chunks of one series fill each other's gaps in long runs. Two sensors take turns all the time.
+        return len({bisect_right(self.times, time) for time in other.times}) > shorter / 8
 
 
 class RowOrder:
@@ -51,8 +76,9 @@ class RowOrder:
         steps: list[float] = []
         turns: dict[LineCounter, list[tuple[float, float]]] = {falls: [], rises: []}
         self._restart = 0  # the line of a repeated header, if the times start over below it
+        self._landmarks: list[float] = []  # the time of every `stride`th row
         first = last = 0.0
-        previous = 0
+        previous, stride = 0, 1
         for line, (time, stamp, known), _ in body.rows(0):
             if previous < body.headed_again < line and time == first:
                 self._restart = body.headed_again
@@ -64,11 +90,15 @@ class RowOrder:
                 if time != last and counter.count <= _MAX_TURNS:
                     turns[counter].append((min(time, last), abs(time - last)))
                     steps.append(abs(time - last))
+            if not self.rows % stride:
+                self._landmarks.append(time)
+                if len(self._landmarks) > _MAX_LANDMARKS:
+                    self._landmarks, stride = self._landmarks[::2], 2 * stride
             last, previous = time, line
             self.rows += 1
             self.local += not known
         step = sorted(steps)[len(steps) // 2] if steps else 0.0
-        uneven = sum(abs(other - step) > step / 10 for other in steps) > len(steps) / 10
+        uneven = sum(abs(other - step) > JITTER * step for other in steps)
         backward = falls.count > rises.count
         self._sign = -1 if backward else 1
         self.against = rises if backward else falls
@@ -77,7 +107,17 @@ class RowOrder:
         if self.against.count and not (explained and self.against.count < _MAX_TURNS):
             self.direction = "shuffled"
         # One logger writes one row for each tick of its clock. Anything else may be several, mixed.
-        self.regular = not uneven and self.direction != "shuffled" and self.repeats.count <= self.rows / 10
+        odd = max(uneven / max(len(steps), 1), self.repeats.count / self.rows)
+        self.regular = self.direction != "shuffled" and odd <= 0.1
+
+    def stretches(self, count: int, rows: int) -> tuple[list[float], list[float]]:
+        """The starts and the ends of `count` stretches of time, spread over the file, of about `rows` each."""
+        if count * rows >= self.rows:
+            return [-math.inf], [math.inf]
+        times = sorted(self._landmarks)
+        width = len(times) * rows // self.rows + 1
+        firsts = [(len(times) - 1 - width) * index // (count - 1) for index in range(count)]
+        return [-math.inf, *(times[at] for at in firsts[1:])], [times[at + width] for at in firsts]
 
     def find_restart(self, body: Body, readings: list[int]) -> int:
         """The line at which the `readings` columns go through a period again with other values, or 0."""
@@ -95,7 +135,11 @@ class RowOrder:
             sections[-1].hashes.append(hash(tuple(map(str.strip, cells))))
         clashing = [late for early, late in pairwise(sections) if early.clashes_with(late)]
         # In rows that are merely shuffled, a few short runs overlap by chance.
-        return clashing[0].line if clashing and self.rows >= 4 * len(sections) - 2 else 0
+        if not clashing or self.rows < 4 * len(sections) - 2:
+            return 0
+        joined = missed_beats([sorted(time for section in sections for time in section.times)])
+        one_clock = joined <= min(UNSTEADY, missed_beats(section.times for section in sections))
+        return 0 if one_clock else clashing[0].line
 
     def explain(self, clock: Clock, diagnostics: Diagnostics) -> None:
         """Note what ordering does to a wide file."""
@@ -112,7 +156,11 @@ class RowOrder:
             self._note_repeats(self.repeats.count, f" {self.repeats.where}", diagnostics)
 
     def _note_repeats(self, count: int, where: str, diagnostics: Diagnostics) -> None:
-        hint = " If a column names each row's sensor, give --name-column." if count > self.rows / 4 else ""
+        hint = (
+            " If a column names each row's sensor, give --name-column."
+            if count > UNSTEADY * self.rows
+            else ""
+        )
         diagnostics.note(f"Kept {pluralize(count, 'row')} with the time of an earlier row{where}.{hint}")
 
     def arrange(
@@ -141,9 +189,11 @@ class RowOrder:
 def _is_clock_change(earlier: float, length: float, step: float) -> bool:
     """Whether a step back is the end of summer time: at night, in season, and an hour less one step."""
     day, seconds = divmod(earlier, 86400)
-    month = date.fromordinal(min(max(1, int(day) + 719163), date.max.toordinal())).month
+    month = date.fromordinal(min(max(1, int(day) + date(1970, 1, 1).toordinal()), date.max.toordinal())).month
     night = seconds <= 4 * 3600 or seconds >= 23 * 3600
-    return night and month in _CLOCK_CHANGE_MONTHS and 0 < 3600 - length <= max(1.5 * step, 120)
+    return (
+        night and month in CLOCK_CHANGE_MONTHS and 0 < 3600 - length <= max(1.5 * step, 120)
+    )  # a step may be late
 
 
 def check_held(rows: int, readings: int, diagnostics: Diagnostics) -> None:

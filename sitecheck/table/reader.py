@@ -8,14 +8,13 @@ from typing import BinaryIO, Self
 from broker.common.text import join_truncated
 from sitecheck.table.body import Body
 from sitecheck.table.cells import TIME_KINDS, Cells, TextCells
-from sitecheck.table.dayorder import WORDS
+from sitecheck.table.dates import WORDS
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.layout import find_layout
+from sitecheck.table.layout import Pivot, find_layout
 from sitecheck.table.names import match_columns
 from sitecheck.table.numerals import MARKS
 from sitecheck.table.options import DETECT, PackedRow, Row, TableOptions
 from sitecheck.table.order import RowOrder, Timed
-from sitecheck.table.pivot import Pivot
 from sitecheck.table.shape import Shape, find_shape
 from sitecheck.table.source import Source
 from sitecheck.table.values import Values, Words, find_marks, unit_suffixes
@@ -55,21 +54,28 @@ class Table:
         self._body = body = Body(cells, shape, options, diagnostics)
         self._order = order = RowOrder(body)
         long = find_layout(shape, body, order, options, diagnostics)
-        times = body.clock.places if body.clock else ()
+        times = body.time_places
         numbers = [
             at for at, kind in enumerate(shape.kinds) if kind in ("number", "blank") and at not in times
         ]
         if not long and options.layout is None and (restart := order.find_restart(body, numbers)):
             raise diagnostics.fault(
-                "the times start over here, so each section may be another sensor. Name the sensor on every "
-                "row, or save a file for each. If it is all one sensor, give --layout wide.",
+                "the times start over here, so each section may be another sensor. Save each as a file, or "
+                "name the sensor on every row. (--layout wide would merge them, which is right only for one sensor.)",
                 restart,
             )
         self._pivot = long and Pivot(body, header, long, diagnostics)
         self._places = long.values if long else _reading_columns(shape, times, diagnostics)
+        ids = [] if long or options.layout else [at for at in self._places if shape.is_identifier(at)]
+        if ids and any(at not in ids for at in numbers):
+            self._places = [at for at in self._places if at not in ids]
+            names = join_truncated([header.names[at] for at in ids])
+            diagnostics.note(f"Columns of identifiers not used: {names}. To read them, give --layout wide.")
+        else:
+            ids = []
         if not self._places:
             raise diagnostics.fault("there are times but no readings. Check the export, or give --separator.")
-        self._marks = find_marks(shape, body, cells, self._places, options.decimal, diagnostics)
+        marks = find_marks(shape, body, cells, self._places, options.decimal, diagnostics)
         self._suffixes = unit_suffixes(shape, self._places)
         if self._pivot:
             self.columns, units = self._pivot.columns, self._pivot.units
@@ -78,6 +84,9 @@ class Table:
             units = [self._suffixes.get(at, header.units[at]) for at in self._places]
             if body.clock:
                 order.explain(body.clock, diagnostics)
+        # A spec may still ask for an identifier by name.
+        self._readable = self.columns + [header.names[at] for at in ids]
+        self._places, self._marks = self._places + ids, marks | dict.fromkeys(ids, ".")
         if 0 < order.local < order.rows and body.clock and not body.clock.zone:
             diagnostics.note(
                 "Only some times name their zone. The rest were taken as UTC; or give --time-zone."
@@ -90,7 +99,7 @@ class Table:
         self.date_order = body.clock.order if body.clock and body.clock.order in WORDS else None
         self.format = {
             **cells.format,
-            "decimal": " and ".join(word for word, mark in MARKS.items() if mark in self._marks.values()),
+            "decimal": " and ".join(word for word, mark in MARKS.items() if mark in marks.values()),
             "header": "none" if header.line is None else f"line {header.line}",
             "time": " + ".join(header.names[at] for at in times) or "none",
             "layout": "wide",
@@ -131,15 +140,15 @@ class Table:
         if wanted is None:
             columns = list(range(len(self.columns)))
         else:
-            columns = match_columns(wanted, self.columns, self._diagnostics)
+            columns = match_columns(wanted, self._readable, self._diagnostics)
         tables = ((words or {}).get(sensor, {}) for sensor in (self.columns if wanted is None else wanted))
         return self._read(columns, [{word.strip().casefold(): t[word] for word in t} for t in tables])
 
     def units_of(self, wanted: Mapping[str, str]) -> dict[str, str]:
         """The unit that the file gives each sensor, where it gives one."""
-        places = match_columns(wanted, self.columns, self._diagnostics) if self.units else []
+        places = match_columns(wanted, self._readable, self._diagnostics) if self.units else []
         found = (
-            (sensor, self.units.get(self.columns[at])) for sensor, at in zip(wanted, places, strict=False)
+            (sensor, self.units.get(self._readable[at])) for sensor, at in zip(wanted, places, strict=False)
         )
         return {sensor: unit for sensor, unit in found if unit}
 
@@ -155,8 +164,8 @@ class Table:
 
     def _wide(self, columns: list[int], values: Values, words: list[Words]) -> Iterator[Timed]:
         places = [self._places[column] for column in columns]
-        names = [self.columns[column] for column in columns]
-        read = values.word_reader(places, names, words) if any(words) else values.row_reader(places, names)
+        names = [self._readable[column] for column in columns]
+        read = values.row_reader(places, names, words)
         for line, (time, stamp, known), cells in self._body.rows(max(places, default=0) + 1):
             yield PackedRow(time, stamp, *read(cells, line)), known
 

@@ -1,5 +1,6 @@
 """Where the data starts, below titles, settings and header rows, and what kind of cell each column holds."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import compress
@@ -9,25 +10,44 @@ from broker.common.text import pluralize
 from sitecheck.core.documents import quote
 from sitecheck.table.cells import TIME_KINDS, Cells, Line, kind_of
 from sitecheck.table.diagnostics import Diagnostics, NoReadingsError
-from sitecheck.table.header import Header, name_columns, names_time, pick_names, used_width
-from sitecheck.table.names import TIME_NAME, folded
+from sitecheck.table.header import Header, could_be_header, name_columns, names_time, pick_names, used_width
+from sitecheck.table.names import DEVICE_NAME, KEY_NAME, SERIAL_NAME, folded, is_serial
 
+# The sample must reach past the longest preamble, and stay quick to examine in a very wide file.
 SAMPLE_LINES = 1500
 _SAMPLE_CELLS = 40_000
 _MIN_SAMPLE_LINES = 16
+_WHOLE = re.compile(r"\d+(\.0)?|\d[.,]\d+[eE]\+\d\d")  # as it was, or as a spreadsheet saved it
 
 
 class Shape(NamedTuple):
-    """A table's top. `sample` is its first data rows, each as wide as the header."""
+    """A table's top. `sample` is its first data rows, each as wide as the header.
+
+    `kinds` has the usual `kind_of` each column's cells, and `words` has each column's `folded` name.
+    """
 
     header: Header
     start: int
     sample: list[list[str]]
     kinds: list[str]
+    words: list[str]
 
     def column(self, at: int) -> list[str]:
         """The cells of one column in the sample that are not blank."""
         return [row[at] for row in self.sample if row[at]]
+
+    def is_identifier(self, at: int) -> bool:
+        """Whether a column's numbers identify something, as a meter's serial number does, and are no readings."""
+        word, cells = self.words[at], self.column(at) if self.kinds[at] == "number" else []
+        labels = set(cells)
+        if not labels or 2 * len(labels) > len(cells) or not all(map(_WHOLE.fullmatch, labels)):
+            return False
+        if SERIAL_NAME.fullmatch(word) or word == "id":
+            return True
+        # Under other headings it must be constant, and too long to be the reading of an idle counter.
+        known = KEY_NAME.fullmatch(word) or DEVICE_NAME.fullmatch(word)
+        long = len(cells[0]) >= 10 or (is_serial(cells[0]) and bool(known))
+        return len(labels) == 1 and (word.endswith("_id") or long) and not self.header.units[at]
 
 
 def find_shape(cells: Cells, header_row: int | None, diagnostics: Diagnostics) -> Shape:
@@ -79,7 +99,8 @@ def known_shape(cells: Cells, names: list[str], units: list[str]) -> Shape | Non
 def _describe(header: Header, data: list[Line]) -> Shape:
     width = len(header.names)
     sample = [(row + [""] * width)[:width] for _, row in data]
-    return Shape(header, data[0][0], sample, [_column_kind(column) for column in zip(*sample, strict=True)])
+    kinds = [_column_kind(column) for column in zip(*sample, strict=True)]
+    return Shape(header, data[0][0], sample, kinds, [*map(folded, header.names)])
 
 
 def _check_one_table(top: list[Line], is_data: list[bool], anchor: int, diagnostics: Diagnostics) -> None:
@@ -100,7 +121,7 @@ def _sample(lines: Iterator[Line]) -> Iterator[Line]:
     for count, line in enumerate(lines, 1):
         yield line
         room -= len(line[1])
-        wide += len(line[1]) > 20
+        wide += len(line[1]) > 20  # a line of the table, and not of its preamble
         if count >= SAMPLE_LINES or (room < 0 and wide >= _MIN_SAMPLE_LINES):
             return
 
@@ -119,7 +140,8 @@ def _data_lines(rows: list[list[str]]) -> tuple[int, list[bool]]:
         # A date among the settings above a table is no time column, nor are those settings data.
         below = kinds[marked.index(True) :]
         across = times[anchor] == 1 and len(times) >= 3 and "number" not in below[0]  # a header of times
-        if not across and (2 * times[anchor] >= sum("number" in row for row in below) or times[anchor] > 20):
+        many = times[anchor] > 20  # more than any list of settings has
+        if not across and (many or 2 * times[anchor] >= sum("number" in row for row in below)):
             return anchor, marked
     anchor = min((at for at in numbers if 2 * numbers[at] >= max_numbers), default=0)
     return anchor, [_holds_readings(row, found, anchor) for row, found in zip(rows, kinds, strict=True)]
@@ -151,16 +173,9 @@ def _first_row(lines: list[Line], is_data: list[bool], anchor: int) -> int:
         again = earliest[str(row)] < at or (len(row) > anchor and earliest.get(row[anchor], at) < at)
         if is_data[at]:
             first = at
-        elif not again and _could_be_header(row, width, anchor):
+        elif not again and could_be_header(row, width, anchor):
             break
     return first
-
-
-def _could_be_header(row: list[str], width: int, anchor: int) -> bool:
-    if len(row) > anchor and len(row) >= width and TIME_NAME.fullmatch(folded(row[anchor])):
-        return True
-    kinds = Counter(map(kind_of, row))
-    return not kinds["number"] and kinds["text"] >= max(min(2, width), 0.6 * width)
 
 
 def _column_kind(column: tuple[str, ...]) -> str:
@@ -171,5 +186,5 @@ def _column_kind(column: tuple[str, ...]) -> str:
         return "blank"
     if counts["moment"]:  # some programs leave out midnight
         counts["moment"] += counts.pop("date", 0)
-    counts["number"] *= 4
+    counts["number"] *= 4  # a meter may say "offline" for most of a night
     return counts.most_common(1)[0][0]

@@ -14,10 +14,10 @@ from broker.common.errors import InputError
 from broker.common.files import MIB, guess_encoding, marked_encoding
 from sitecheck.table.diagnostics import Diagnostics
 
-MAX_BYTES = 2048 * MIB
+MAX_BYTES = 2048 * MIB  # reading this much takes minutes
 MAX_EXPANSION = 500  # sensor data compresses 3 to 100 times; a gzip bomb 1,000 times
-FREE_EXPANSION = 32 * MIB
-MAX_LINE = 8 * MIB
+FREE_EXPANSION = 32 * MIB  # harmless at any ratio, as in a small file of zeros
+MAX_LINE = 8 * MIB  # 40 characters for each of the most columns allowed
 _CHUNK = MIB // 4
 _WESTERN = "cp1252"
 _OTHER_FORMATS = {
@@ -182,6 +182,7 @@ class Source:
         marked = marked_encoding(head) or head.startswith(codecs.BOM_UTF8)
         encoding = _text_codec(given) if given is not None else guess_encoding(head) or "utf-8"
         text = head.decode(encoding, "replace")
+        # Random bytes are a tenth control characters. Text has a stray one at most.
         if len(text.translate(_CONTROLS)) < 0.97 * len(text) or (text and not text.strip("\0")):
             raise self._diagnostics.fault("this is not text. Export it as CSV, or name its --encoding.")
         line = self._first_undecodable(encoding)

@@ -28,7 +28,8 @@ END = re.compile(r"(^|_)(end|stop|to|until|tot|bis|ende|fin|fine|hasta)(_|$)")
 CLERICAL = re.compile(r"revis|modified|publi[sc]|export|download|upload|inserted|issued")
 UNIX_TIME = 4  # the highest result of time_score
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}[eE]\+\d\d")
-_DAY_OF_YEAR = "doy|day_of_year|jday|julian_day"
+_DAY_OF_YEAR = "doy|day_?of_?(the_)?year|[jy]_?day|julian(_?day)?|jd"
+_HOUR_MINUTE = r"h+r?_?m+(in)?(_?ss)?|hour_?min(ute)?|time"
 _FIELDS = (
     "year|yyyy|yy|yr|jahr|annee|ano|anno|jaar",
     "month|mm|mo|mon|monat|mois|mes|mese|maand",
@@ -43,11 +44,13 @@ class TimeColumns(NamedTuple):
     """Where and how the time is written.
 
     `form` is text, compact (20240131), fields (year, month...), ordinal (year, day of the year...),
-    a key of COUNTS, or a strptime pattern.
+    a key of COUNTS, or a strptime pattern. `digits` is how many a time of day has, where one column holds it
+    as a number: with 4, the cell 15 is 00:15.
     """
 
     places: tuple[int, ...]
     form: str
+    digits: int = 2
 
 
 def find_time_columns(shape: Shape, options: TableOptions, diagnostics: Diagnostics) -> TimeColumns | None:
@@ -55,9 +58,8 @@ def find_time_columns(shape: Shape, options: TableOptions, diagnostics: Diagnost
     names = shape.header.names
     if options.time_column == ("none",):
         return None
-    words = [folded(name) for name in names]
     places = tuple(find_column("--time-column", typed, names, diagnostics) for typed in options.time_column)
-    places = places or _dated(shape, words) or _fields(shape, words) or _named(shape, words)
+    places = places or _dated(shape) or _fields(shape) or _named(shape)
     if not places and options.time_format:
         places = (0,)
     if not places:
@@ -71,12 +73,20 @@ def find_time_columns(shape: Shape, options: TableOptions, diagnostics: Diagnost
             f"--time-format takes a pattern like %d.%m.%Y, or {', '.join(COUNTS)}; not {quote(form)}."
         )
     if len(places) == 1 and not options.time_column and (form == "compact" or only_days(shape, places[0])):
-        places += _time_of_day(shape, words, places[0])
-    return TimeColumns(places, form)
+        places += _time_of_day(shape, places[0])
+    return TimeColumns(places, form, _clock_digits(shape, places[-1]) if places[1:] else 2)
 
 
-def _dated(shape: Shape, words: list[str]) -> tuple[int, ...]:
+def _clock_digits(shape: Shape, at: int) -> int:
+    """Whether a column's numbers are hours (2), HHMM (4) or HHMMSS (6). Spreadsheets drop the leading zeros."""
+    top = max(counts_in(shape, at), default=0)
+    stated = 6 if "mmss" in shape.words[at] else 4 if re.search("h_?mm|[hr]_?min", shape.words[at]) else 2
+    return max(stated, 6 if top > 2400 else 4 if top > (25 if shape.words[at] == "time" else 99) else 2)
+
+
+def _dated(shape: Shape) -> tuple[int, ...]:
     """The column of dates that moves, and is most plainly called the time."""
+    words = shape.words
 
     def rank(at: int) -> tuple[bool, ...]:
         cells = shape.column(at)
@@ -96,9 +106,9 @@ def only_days(shape: Shape, at: int) -> bool:
     return shape.kinds[at] == "date" or all(MIDNIGHT.search(cell) for cell in shape.column(at) or [""])
 
 
-def _time_of_day(shape: Shape, words: list[str], day: int) -> tuple[int, ...]:
+def _time_of_day(shape: Shape, day: int) -> tuple[int, ...]:
     """The columns that give the time of day to a column of bare dates: the nearest on the file's usual side."""
-    cells = shape.column(day)
+    cells, words = shape.column(day), shape.words
     if len(cells[0]) > 8 and cells[0].isdecimal():
         return ()
     repeats = len(set(cells)) < len(cells)
@@ -112,7 +122,10 @@ def _time_of_day(shape: Shape, words: list[str], day: int) -> tuple[int, ...]:
         at
         for at, word in enumerate(words)
         if at != day
-        and (re.fullmatch(f"{_FIELDS[3]}|time|hhmm", word) or (repeats and word.endswith(("_hr", "_hour"))))
+        and (
+            re.fullmatch(f"{_FIELDS[3]}|{_HOUR_MINUTE}", word)
+            or (repeats and word.endswith(("_hr", "_hour")))
+        )
         and "".join(shape.column(at)).isdecimal()
     ]
     if repeats and not found:  # if its spelling is unknown too, the user is asked
@@ -135,21 +148,27 @@ def _time_of_day(shape: Shape, words: list[str], day: int) -> tuple[int, ...]:
     return (hour,)
 
 
-def _fields(shape: Shape, words: list[str]) -> tuple[int, ...]:
-    ordinal = (_FIELDS[0], _DAY_OF_YEAR, *_FIELDS[3:])
-    return _run_of_fields(shape, words, _FIELDS, 3) or _run_of_fields(shape, words, ordinal, 2)
+def _fields(shape: Shape) -> tuple[int, ...]:
+    """Columns for the year, month and day, or for the year and its day, and then for the time of day."""
+    words = [
+        re.sub(r"_(1|2|rtm)$", "", word) for word in shape.words
+    ]  # as `unique` and Campbell's loggers add
+    clock = (f"{_FIELDS[3]}|{_HOUR_MINUTE}", *_FIELDS[4:])
+    found = _run_of_fields(shape, words, (*_FIELDS[:3], *clock), 3)
+    past_31 = "day" in words and max(counts_in(shape, words.index("day")), default=0) > 31
+    return found or _run_of_fields(shape, words, (_FIELDS[0], "day" if past_31 else _DAY_OF_YEAR, *clock), 2)
 
 
 def _run_of_fields(shape: Shape, words: list[str], patterns: tuple[str, ...], dated: int) -> tuple[int, ...]:
     """The columns named by the patterns in turn. The first `dated` of them give the date."""
     places: list[int] = []
     for pattern in patterns:
-        found = [
-            at
-            for at, word in enumerate(words)
-            if at not in places and re.fullmatch(pattern, word.removesuffix("_1").removesuffix("_2"))
-        ]
-        if not found or not "".join(shape.column(found[0])).isdecimal():
+        found = [at for at, word in enumerate(words) if at not in places and re.fullmatch(pattern, word)]
+        digits = "".join(shape.column(found[0])) if found else ""
+        # An hour, or a day of the year, may have a fraction.
+        if not (
+            re.sub("[.,]", "", digits) if len(places) == dated or (len(places), dated) == (1, 2) else digits
+        ).isdecimal():
             break
         if len(places) > dated and found[0] != places[-1] + 1:  # a distant `min` is a minimum
             break
@@ -159,17 +178,19 @@ def _run_of_fields(shape: Shape, words: list[str], patterns: tuple[str, ...], da
     return tuple(places) if len(places) >= dated else ()
 
 
-def _named(shape: Shape, words: list[str]) -> tuple[int, ...]:
+def _named(shape: Shape) -> tuple[int, ...]:
     """A time that only its name, or its size, tells from a reading."""
-    found = [(score, -at) for at, word in enumerate(words) if (score := time_score(shape, at, word))]
+    found = [(score, -at) for at, word in enumerate(shape.words) if (score := time_score(shape, at, word))]
     return (-max(found)[1],) if found else ()
 
 
 def time_score(shape: Shape, at: int, word: str) -> int:
-    """How surely a column with no dates in it is the time; 0 if it is not."""
+    """How surely a column with no dates in it is the time: Unix time 4, times of day 3, elapsed 2, a guess 1."""
     if shape.kinds[at] == "clock":
         return 3
-    if re.fullmatch(r"(t|ts|time|timestamp)\d+", word) and _epoch_unit(counts_in(shape, at)):
+    if re.fullmatch(
+        r"(t|ts|time|timestamp)\d+|clock|when|created|updated|\w+ed_(at|on)", word
+    ) and _epoch_unit(counts_in(shape, at)):
         return UNIX_TIME
     unnamed = word == f"column_{at + 1}"
     if not (TIME_NAME.fullmatch(word) or ONLY_TIME_NAME.fullmatch(word) or unnamed):
@@ -192,7 +213,7 @@ def time_score(shape: Shape, at: int, word: str) -> int:
 
 def _is_serial(values: list[float]) -> bool:
     """Whether these could be a spreadsheet's day numbers."""
-    return bool(values) and min(values) > 20_000 and max(values) < 80_000
+    return bool(values) and min(values) > 20_000 and max(values) < 80_000  # 1954 to 2119
 
 
 def _form(shape: Shape, places: tuple[int, ...], diagnostics: Diagnostics) -> str:
@@ -201,7 +222,11 @@ def _form(shape: Shape, places: tuple[int, ...], diagnostics: Diagnostics) -> st
         shape.kinds[at] == "number" and (values := counts_in(shape, at))
     ):
         return "text"
-    if len(places) > 1 and re.fullmatch(_DAY_OF_YEAR, folded(shape.header.names[places[1]])):
+    if (
+        len(places) > 1
+        and re.match(f"({_DAY_OF_YEAR}|day)(_|$)", shape.words[places[1]])
+        and max(values) < 3000
+    ):
         return "ordinal"
     if len(places) >= 3:
         return "fields"

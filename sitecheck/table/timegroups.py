@@ -5,7 +5,7 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from sitecheck.table.cells import TIME_KINDS
-from sitecheck.table.names import ONLY_TIME_NAME, folded
+from sitecheck.table.names import ONLY_TIME_NAME
 from sitecheck.table.shape import Shape
 from sitecheck.table.timecolumns import CLERICAL, END, UNIX_TIME, counts_in, only_days, time_score
 
@@ -25,7 +25,7 @@ class TimeGroup(NamedTuple):
 
 def time_groups(shape: Shape) -> list[TimeGroup]:
     """The columns of each clock, or none if all sensors share one."""
-    kinds, words = shape.kinds, [folded(name) for name in shape.header.names]
+    kinds, words = shape.kinds, shape.words
     timed = [
         at
         for at, kind in enumerate(kinds)
@@ -74,7 +74,7 @@ def _elapsed(shape: Shape, words: list[str]) -> list[int]:
 
 def _by_name(timed: list[int], others: list[int], words: list[str]) -> list[TimeGroup]:
     """Groups such as `a_time, b_time, a, b`, if every other column is named after exactly one clock."""
-    if len(timed) * len(others) > 100_000:
+    if len(timed) * len(others) > 100_000:  # too slow to pair up
         return []
     stems, parts = {at: _stem(words[at]) for at in timed}, {at: set(words[at].split("_")) for at in others}
     groups = [TimeGroup([at], [other for other in others if stems[at] <= parts[other]]) for at in timed]

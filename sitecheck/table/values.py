@@ -16,13 +16,14 @@ from sitecheck.table.flags import choice
 from sitecheck.table.numerals import MARKS, DecimalMarks, is_number, parse_number, split_unit
 from sitecheck.table.shape import Shape
 
+# What loggers write for no data. They stay readings, with a note.
 _SUSPECTS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0})
 _MULTIPLES = frozenset({"k", "K", "M", "G", "Mil", "Bil", "Tri"})  # 1.2 K stands beside a bare 950
 _CODED = re.compile(r"[+-]?0\d{3,},\d")  # a value and a quality code, as in NOAA's hourly files
 _THREE_DECIMALS = re.compile(r"(?:-?[1-9]\d{0,2}\.\d{3} | )*")
 _MARK_SAMPLE = 200  # cells of a column: enough to outvote a few damaged ones
-_MAX_NOTES = 5
-_MAX_REMEMBERED = 1000
+_MAX_NOTES = 5  # so that they fit on a screen
+_MAX_REMEMBERED = 1000  # texts that are known to be no number, since finding that out is slow
 _JOINT = "\x1f"
 
 Words = Mapping[str, float]  # the number that each word stands for, as in a sensor's `values`
@@ -129,8 +130,10 @@ class Values:
         self._suspects = LineCounter()
         self._marked = 0
 
-    def cell(self, cell: str, at: int, name: str, line: int) -> float | None:
-        """One cell of the column at `at`: None if blank, NaN if it is no finite number."""
+    def cell(self, cell: str, at: int, name: str, line: int, words: Words) -> float | None:
+        """One cell of the column at `at`: None if blank, NaN if it is no finite number nor a casefolded word."""
+        if words and (word := cell.strip().casefold()) in words:
+            return words[word]
         value = None
         if (cell, at) not in self._texts:
             if not (text := cell.strip()):
@@ -149,25 +152,6 @@ class Values:
             self._suspects.add(line, f"{value:g}")
         return value
 
-    def cell_or_word(self, cell: str, at: int, name: str, line: int, *, words: Words) -> float | None:
-        """As `cell`, but one of the casefolded `words` gives its number."""
-        if words and (word := cell.strip().casefold()) in words:
-            return words[word]
-        return self.cell(cell, at, name, line)
-
-    def word_reader(
-        self, places: list[int], names: list[str], words: list[Words]
-    ) -> Callable[[list[str], int], Picked]:
-        """As `row_reader`, but slower, with `words` for each of the `places`."""
-        columns = list(zip(places, names, words, strict=True))
-
-        def read(row: list[str], line: int) -> Picked:
-            cells = (self.cell_or_word(row[at], at, name, line, words=own) for at, name, own in columns)
-            found = {slot: value for slot, value in enumerate(cells) if value is not None}
-            return list(found.values()), list(found)
-
-        return read
-
     def _number(self, text: str, at: int) -> float | None:
         mark, suffix = self._marks[at], self._suffixes.get(at, "")
         if suffix in _MULTIPLES and not text.endswith(suffix):
@@ -179,7 +163,9 @@ class Values:
                 pass
         return parse_number(text.removesuffix(suffix), mark)
 
-    def row_reader(self, places: list[int], names: list[str]) -> Callable[[list[str], int], Picked]:
+    def row_reader(
+        self, places: list[int], names: list[str], words: list[Words]
+    ) -> Callable[[list[str], int], Picked]:
         """A function from a row's cells and line to its readings at `places`, and which are not blank."""
         slots = range(len(places))
         first = places[0] if places else 0
@@ -187,7 +173,7 @@ class Values:
         pick = itemgetter(slice(first, first + len(places))) if in_line else itemgetter(*places)
         marks = {self._marks[at] for at in places}
         comma = marks == {","}
-        mixed = len(marks) > 1 or not _MULTIPLES.isdisjoint(map(self._suffixes.get, places))
+        slow = any(words) or len(marks) > 1 or not _MULTIPLES.isdisjoint(map(self._suffixes.get, places))
         special, isfinite = self._missing | _SUSPECTS, math.isfinite
 
         def read(row: list[str], line: int) -> Picked:
@@ -197,7 +183,7 @@ class Values:
             text = _JOINT.join(cells)
             plain = text.replace(",", ".").split(_JOINT) if comma else cells
             # float() takes 1_000, and would take the thousands point of a decimal-comma file.
-            if mixed or "_" in text or (comma and "." in text) or len(plain) != len(cells):
+            if slow or "_" in text or (comma and "." in text) or len(plain) != len(cells):
                 values = [math.nan] * len(cells)
             else:
                 values = _floats(plain)
@@ -207,7 +193,7 @@ class Values:
             blank = set()
             for index in [i for i, v in enumerate(values) if not isfinite(v) or (marked and v in special)]:
                 slot = given[index]
-                if (value := self.cell(cells[index], places[slot], names[slot], line)) is None:
+                if (value := self.cell(cells[index], places[slot], names[slot], line, words[slot])) is None:
                     blank.add(index)
                 else:
                     values[index] = value

@@ -2,33 +2,34 @@
 
 import os
 import re
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from broker.common.text import join_truncated
-from planner.history.formats.across import unpivot
-from planner.history.formats.grid import COMMENTS, Grid
+import numpy as np
+
+from planner.history.formats.across import find_time_slots, unpivot
+from planner.history.formats.grid import COMMENTS, MAX_RECORDS, Grid
 from planner.history.formats.line_protocol import is_line_protocol, read_line_protocol
 from planner.history.formats.nem12 import nem_separator, read_nem12
-from planner.history.formats.own_times import split_by_clock
 from planner.history.formats.parquet import count_parquet_rows, read_parquet
 from planner.history.formats.periods import find_period_columns, join_periods
 from planner.history.formats.records import is_json, read_json
-from planner.history.formats.slots import find_time_slots
+from planner.history.formats.splitting import split_by_clock, split_sections
 from planner.history.formats.workbook import is_workbook, read_workbook
 from sitecheck.table.cells import TextCells
-from sitecheck.table.diagnostics import Diagnostics
+from sitecheck.table.diagnostics import Diagnostics, SecondTableError
+from sitecheck.table.names import is_serial, names_an_id
 from sitecheck.table.options import TableOptions
-from sitecheck.table.reader import Table
+from sitecheck.table.order import MAX_HELD_READINGS
 from sitecheck.table.shape import SAMPLE_LINES, find_shape
 from sitecheck.table.source import Source
 from sitecheck.table.timecolumns import find_time_columns
 from sitecheck.table.timegroups import time_groups
 
-MAX_RECORDS = 10_000_000  # in a file that is converted, and in all the files of a set
-_HEAD_LINES = 40
+_HEAD_LINES = 40  # that tell the format; more than any title has
 _UNSUPPORTED_TEXT = {  # each pattern is matched at the start of the file's first lines
     "an EDIFACT message": r"UNA.{6}\s*UNB|UNB\+",
     "an SQL dump": r"(?im)(.*\n)*?(INSERT INTO|CREATE TABLE) ",
@@ -38,23 +39,40 @@ _UNSUPPORTED_TEXT = {  # each pattern is matched at the start of the file's firs
 _PARQUET, _ZIP = b"PAR1", b"PK\x03\x04"
 
 
-def open_grids(path: Path, options: TableOptions, stack: ExitStack) -> list[Grid]:
-    """The tables in a file, each with time running down its rows. `stack` closes them. Raises InputError."""
-    grids = _read(path, options, Diagnostics(str(path)), stack)
-    grids = [reshaped for grid in grids for reshaped in _reshape(grid, stack)]
-    if len(grids) > 1:  # a workbook may have a sheet of settings or totals
-        timed = [g for g in grids if find_time_columns(g.shape, g.options, Diagnostics(g.diagnostics.name))]
-        if timed and (others := [grid.sheet for grid in grids if all(grid is not g for g in timed)]):
-            timed[0].diagnostics.note(f"Skipped sheets with no time column: {join_truncated(others)}.")
-            return timed
-    return grids
+class TooManyRows(Exception):
+    """A table has more rows than its caller can take."""
 
 
-def read_grid(grid: Grid) -> Table:
-    """The grid as a table of readings."""
-    table = Table(grid.cells, grid.shape, grid.options, grid.diagnostics)
-    table.format = {key: text for key, text in {**table.format, **grid.format}.items() if text}
-    return table
+def open_grids(
+    path: Path, options: TableOptions, stack: ExitStack, max_rows: int | None = None
+) -> list[Grid]:
+    """The tables in a file, each with time running down its rows. `stack` closes them. Raises InputError.
+
+    Raises TooManyRows, before any reading is parsed, if a table surely has more than `max_rows`.
+    """
+
+    def prepared(grids: list[Grid]) -> list[Grid]:
+        grids = [reshaped for grid in grids for reshaped in _reshape(grid, stack)]
+        if max_rows and any(_has_more_rows(grid, max_rows) for grid in grids):
+            raise TooManyRows
+        return [grid for grid in grids if grid.table]  # this pass is what finds a second header far down
+
+    diagnostics = Diagnostics(str(path))
+    cells = _read(path, options, diagnostics, stack)
+    if not isinstance(cells, TextCells):
+        return prepared(cells)
+    notes = len(diagnostics.notes)
+    try:
+        return prepared(
+            [Grid(cells, find_shape(cells, options.header_row, diagnostics), options, diagnostics)]
+        )
+    except SecondTableError:
+        del diagnostics.notes[notes:]
+        if options.header_row is not None or not (
+            sections := split_sections(cells, options, diagnostics, stack)
+        ):
+            raise
+        return prepared(sections)
 
 
 def count_records(path: Path, options: TableOptions) -> int:
@@ -79,36 +97,31 @@ def _magic(path: Path) -> bytes:
         return b""
 
 
-def _read(path: Path, options: TableOptions, diagnostics: Diagnostics, stack: ExitStack) -> list[Grid]:
+def _read(
+    path: Path, options: TableOptions, diagnostics: Diagnostics, stack: ExitStack
+) -> list[Grid] | TextCells:
+    """The grids that a format converts to, or the cells of delimited text."""
     magic = _magic(path)
     if magic == _PARQUET:
-        _check_records(count_parquet_rows(path, diagnostics), diagnostics)
         return [read_parquet(path, options, diagnostics, stack)]
     if magic == _ZIP and is_workbook(path, diagnostics):
         return read_workbook(path, options, diagnostics, stack)
     source = Source(path, options.encoding, diagnostics, stack)
     lines = (line.strip() for line in islice(source.lines(), SAMPLE_LINES))
     head = list(islice((line for line in lines if line and not line.startswith(COMMENTS)), _HEAD_LINES))
-    if head and options.separator is None:
+    if head and options.separator is None and (is_json(head) or is_line_protocol(head)):
+        if source.line_count > MAX_RECORDS:
+            raise diagnostics.fault(f"more than the limit of {MAX_RECORDS:,} records. Use a shorter period.")
         if is_json(head):
-            _check_records(source.line_count, diagnostics)
             return [read_json(source, head, options, diagnostics, stack)]
-        if is_line_protocol(head):
-            _check_records(source.line_count, diagnostics)
-            return [read_line_protocol(source, options, diagnostics, stack)]
+        return [read_line_protocol(source, options, diagnostics, stack)]
     if separator := nem_separator(head):
         records = TextCells(source, options.separator or separator, diagnostics)
         return [read_nem12(records, options, diagnostics, stack)]
     for kind, pattern in _UNSUPPORTED_TEXT.items():
         if options.separator is None and re.match(pattern, "\n".join(line[:200] for line in head)):
             raise diagnostics.fault(f"this is {kind}, which is not supported. Export it as CSV.")
-    cells = TextCells(source, options.separator, diagnostics)
-    return [Grid(cells, find_shape(cells, options.header_row, diagnostics), options, diagnostics)]
-
-
-def _check_records(count: int, diagnostics: Diagnostics) -> None:
-    if count > MAX_RECORDS:
-        raise diagnostics.fault(f"more than the limit of {MAX_RECORDS:,} records. Use a shorter period.")
+    return TextCells(source, options.separator, diagnostics)
 
 
 def _reshape(grid: Grid, stack: ExitStack) -> list[Grid]:
@@ -119,3 +132,47 @@ def _reshape(grid: Grid, stack: ExitStack) -> list[Grid]:
     if columns := find_period_columns(grid):
         return [replace(join_periods(grid, columns, stack), original=grid)]
     return [grid]
+
+
+def _has_more_rows(grid: Grid, limit: int) -> bool:
+    """Whether a table surely gives more than `limit` rows. This is much quicker than reading it."""
+    if grid.cells.line_count <= limit:
+        return False
+    if grid.cells.line_count > MAX_HELD_READINGS:
+        return True
+    allowed = limit + min(limit // 100, SAMPLE_LINES)  # footers and comments are not rows
+    found = find_time_columns(grid.shape, grid.options, Diagnostics(grid.diagnostics.name))
+    places, separator = found.places if found else (), grid.cells.separator
+    if grid.cells.line_count > allowed and _is_plainly_wide(grid, places):
+        return True
+    reach = max(places, default=0) + 1
+
+    def times() -> Iterator[int]:  # a long table has one row for each time, however many lines
+        for number, line in grid.cells.lines(grid.shape.start - 1):
+            cells = line.split(separator, reach) if isinstance(line, str) else line
+            if len(cells) >= reach and any(cells):
+                yield hash(
+                    cells[reach - 1] if len(places) == 1 else tuple(cells[at] for at in places) or number
+                )
+
+    hashes, seen = times(), np.empty(0, np.int64)
+    while len(more := np.fromiter(islice(hashes, allowed + 1), np.int64)):
+        seen = np.sort(np.concatenate([seen, more]))
+        seen = seen[np.append(True, seen[1:] != seen[:-1])]
+        if len(seen) > allowed:
+            return True
+    return False
+
+
+def _is_plainly_wide(grid: Grid, times: tuple[int, ...]) -> bool:
+    """Whether the top of the table has a new time on every line, and nothing that could name a sensor."""
+    shape = grid.shape
+    if grid.options.name_column or grid.options.layout == "long":
+        return False
+    for at, word in enumerate(shape.words):
+        named = shape.kinds[at] == "text" or names_an_id(word) or is_serial(shape.sample[0][at])
+        if named and at not in times:
+            return False
+    lines = [number for number, _ in islice(grid.cells.split(shape.start - 1), len(shape.sample))]
+    unbroken = lines[-1] - lines[0] < len(lines)  # blank lines are not rows
+    return unbroken and len({tuple(row[at] for at in times) for row in shape.sample}) == len(shape.sample)

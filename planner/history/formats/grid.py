@@ -5,19 +5,23 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from broker.common.files import MIB
+from sitecheck.table.body import MAX_BROKEN
 from sitecheck.table.cells import MAX_COLUMNS, Cells, Line
-from sitecheck.table.diagnostics import Diagnostics, LineCounter
-from sitecheck.table.header import unique, units_in_names
-from sitecheck.table.names import tidy_name
+from sitecheck.table.diagnostics import Diagnostics, LineCounter, NoReadingsError
+from sitecheck.table.names import MAX_NAME, tidy_name, unique, units_in_names
 from sitecheck.table.options import TableOptions
+from sitecheck.table.order import MAX_HELD_READINGS
+from sitecheck.table.reader import Table
 from sitecheck.table.shape import Shape, known_shape
 from sitecheck.table.source import MAX_BYTES
 
 COMMENTS = ("#", "```")  # how a line starts that is no part of the data, in any format
-_BATCH_CELLS = 20_000
-_MAX_BAD_SHARE = 0.02
+MAX_RECORDS = 10_000_000  # in a file that is converted, and in all the files of a set: minutes of work
+MAX_CELLS = 200_000_000  # rows times sensors, which is 2 GB as arrays
+_BATCH_CELLS = 20_000  # held in memory at once
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,33 @@ class Grid:
     format: Mapping[str, str] = field(default_factory=dict)
     original: "Grid | None" = None
 
+    @cached_property
+    def table(self) -> Table:
+        """The grid as a table of readings. Raises InputError."""
+        table = Table(self.cells, self.shape, self.options, self.diagnostics)
+        table.format = {key: text for key, text in {**table.format, **self.format}.items() if text}
+        return table
+
 
 class SpooledCells(Cells):
-    """Cells that a converter produced, under the line numbers of the original. `stack` deletes them."""
+    """Cells that a converter produced, under the line numbers of the original. `stack` deletes them.
+
+    With the number of rows `expected`, a table that will be too large is refused after its first few.
+    """
 
     def __init__(
-        self, rows: Iterable[Line], diagnostics: Diagnostics, stack: ExitStack, separator: str = ","
+        self,
+        rows: Iterable[Line],
+        diagnostics: Diagnostics,
+        stack: ExitStack,
+        separator: str = ",",
+        expected: int = 0,
     ) -> None:
+        if expected > MAX_HELD_READINGS:
+            raise diagnostics.fault(f"more than the limit of {MAX_HELD_READINGS:,} readings. Split it.")
         super().__init__(diagnostics)
         self.separator = separator
-        self.width = 0
+        self.width, self._expected = 0, expected
         self._file = stack.enter_context(tempfile.SpooledTemporaryFile(4 * MIB))  # noqa: SIM115
         self._batches: list[tuple[int, int]] = []
         batch, size = [], 0
@@ -63,12 +84,14 @@ class SpooledCells(Cells):
 
     def _store(self, batch: list[Line]) -> None:
         start = self._file.tell()
-        if self.width > MAX_COLUMNS or start > MAX_BYTES:
+        data = marshal.dumps(batch)
+        size = (start + len(data)) * max(1, self._expected / max(self.line_count, 1))
+        if self.width > MAX_COLUMNS or size > MAX_BYTES:
             raise self._diagnostics.fault(
                 f"more than the limit of {MAX_COLUMNS:,} columns or {MAX_BYTES // MIB:,} MiB as text. Split it."
             )
         try:
-            self._batches.append((start, self._file.write(marshal.dumps(batch))))
+            self._batches.append((start, self._file.write(data)))
         except OSError as error:
             raise self._diagnostics.fault(
                 f"cannot write a temporary copy: {error.strerror}. Free some space, or set TMPDIR."
@@ -92,10 +115,10 @@ def named_grid(
     units: list[str] | None = None,
 ) -> Grid:
     """A grid whose format gives the column names, so that no header has to be found."""
-    names = unique([tidy_name(name)[:300] or f"column_{at + 1}" for at, name in enumerate(names)])
+    names = unique([tidy_name(name)[:MAX_NAME] or f"column_{at + 1}" for at, name in enumerate(names)])
     shape = known_shape(cells, names, units or units_in_names(names))
     if shape is None:
-        raise diagnostics.fault("found no rows of readings. Export it again.")
+        raise diagnostics.fault("found no rows of readings. Export it again.", kind=NoReadingsError)
     return Grid(cells, shape, options, diagnostics, format={"header": ""})
 
 
@@ -116,12 +139,7 @@ def series_grid(cells: Cells, options: TableOptions, diagnostics: Diagnostics) -
 
 def report_bad_lines(bad: LineCounter, good: int, expected: str, diagnostics: Diagnostics) -> None:
     """Note the lines that were not `expected`, or refuse the file if there were many."""
-    if bad.count > max(1, _MAX_BAD_SHARE * good):
+    if bad.count > max(1, MAX_BROKEN * good):
         raise diagnostics.fault(f"{bad.count:,} lines are not {expected} {bad.where}. Fix or remove them.")
     if bad.count:
         diagnostics.note(f"Skipped lines that are not {expected}: {bad.count:,} {bad.where}.")
-
-
-def number_text(text: str) -> str:
-    """A stored number's text, padded so that 1.234 cannot be taken for a number with a thousands mark."""
-    return f"{text}0" if text[-4:-3] == "." and text[-3:].isdecimal() else text

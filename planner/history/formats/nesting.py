@@ -3,6 +3,8 @@
 A nested key becomes a column such as `ENERGY.Power[0]`. Two kinds of list are not read by position:
 - A list whose items have their own times gives a row for each item.
 - A list whose items have names gives columns such as `probes.inlet.value`, since its order may change.
+
+Rows that are written as lists become objects first, under the names that the JSON gives its columns.
 """
 
 import json
@@ -12,16 +14,81 @@ from functools import lru_cache
 from typing import Any
 
 from broker.common.errors import InputError
+from sitecheck.table.cells import TIME_KINDS, kind_of
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.keys import names_an_id
-from sitecheck.table.names import ONLY_TIME_NAME, folded
+from sitecheck.table.names import ONLY_TIME_NAME, folded, names_an_id, unique
 
-MAX_DEPTH = 32
+MAX_DEPTH = 32  # as in a sensor's `path`
 _METADATA = re.compile(r"meta|rxinfo|gateway", re.IGNORECASE)  # these times are when the message was received
-# Numbers stay as they were written, since cells are text.
-decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+_NAME_LISTS = frozenset(("columns", "column_names", "fields", "header", "headers", "labels", "names", "keys"))
 
 _Row = dict[str, str]
+
+
+def _with_named_rows(found: dict[str, Any]) -> dict[str, Any]:
+    """`{"columns": ["time", "a"], "data": [[1, 2]]}` as `{"data": [{"time": 1, "a": 2}]}`."""
+    for label in _NAME_LISTS.intersection(found):
+        if isinstance(columns := found[label], list):
+            names: list[Any] = [
+                c.get("name", c.get("text", c.get("id"))) if isinstance(c, dict) else c for c in columns
+            ]
+            for key, rows in found.items():
+                if (
+                    names
+                    and all(isinstance(name, str) for name in names)
+                    and _is_rows(rows)
+                    and len(rows[0]) == len(names)
+                ):
+                    names = unique(names)
+                    records = [dict(zip(names, row, strict=False)) for row in rows]
+                    if (
+                        isinstance(index := found.get("index"), list)
+                        and len(index) == len(rows)
+                        and _is_time(index[0])
+                    ):
+                        records = [
+                            {"time": time} | record for time, record in zip(index, records, strict=True)
+                        ]
+                    return {k: v for k, v in found.items() if k not in (label, "index")} | {key: records}
+    return found
+
+
+# Numbers stay as they were written, since cells are text.
+decode = json.JSONDecoder(
+    parse_float=str, parse_int=str, parse_constant=str, object_hook=_with_named_rows
+).decode
+
+
+def rows_as_objects(rows: list[Any]) -> list[Any]:
+    """Lists such as `[time, 5]` as objects, named by a first list of words if there is one. Others are kept."""
+    if not _is_rows(rows):
+        return rows
+    if rows[1:] and all(isinstance(cell, str) and kind_of(cell) == "text" for cell in rows[0]):
+        names, rows = unique(rows[0]), rows[1:]
+    elif not (names := list_names(rows[0])):
+        return rows
+    return [dict(zip(names, row, strict=False)) for row in rows]
+
+
+def list_names(row: list[Any]) -> list[str]:
+    """Names for the cells of a row that is written as a list, or none if it has no time."""
+    time = next((at for at, cell in enumerate(row) if _is_time(cell)), None) if row[1:] else None
+    if time is None:
+        return []
+    return ["time" if at == time else f"column_{at + 1}" if row[2:] else "value" for at in range(len(row))]
+
+
+def _is_rows(value: object) -> bool:
+    """Whether this is a list of lists, of which the first holds single values."""
+    if not (isinstance(value, list) and value and all(isinstance(row, list) and row for row in value)):
+        return False
+    return not any(isinstance(cell, dict | list) for cell in value[0])
+
+
+def _is_time(cell: object) -> bool:
+    """Whether a value with no key is a time. As a number, it has at least the digits of 20240313."""
+    whole = cell.partition(".")[0] if isinstance(cell, str) else ""
+    return (whole.isdecimal() and len(whole) >= 8) or (isinstance(cell, str) and kind_of(cell) in TIME_KINDS)
 
 
 def flatten(record: dict[str, Any], diagnostics: Diagnostics) -> list[_Row]:
@@ -45,7 +112,7 @@ def flatten(record: dict[str, Any], diagnostics: Diagnostics) -> list[_Row]:
                 # Items keep the list's key, so that two lists are never taken for one series.
                 inner = visit(item, key, own, depth + 1)
                 time = find_time_key(item)
-                own["time"] = own.pop(f"{key}.{time}" if key else str(time))
+                own["time"] = own.pop(f"{key}.{time}" if key else time) if time else ""
                 rows += [own | found for found in inner or [{}]]
             return rows
         if isinstance(value, list) and any(_holds_times(item) for item in value[:1]):
@@ -90,18 +157,16 @@ def _is_time_key(key: str) -> bool:
 
 
 def _timed_items(value: dict[str, Any] | list[Any]) -> list[dict[str, Any]]:
-    """A series as objects: from a list of them, from [time, reading] pairs, or from lists side by side."""
+    """A series as objects: from a list of them, from rows as lists, or from lists side by side."""
     items: list[Any] = []
     if isinstance(value, list):
-        items = [
-            {"time": item[0], "value": item[1]} if isinstance(item, list) and len(item) == 2 else item
-            for item in value
-        ]
+        items = rows_as_objects(value)
     elif times := next((v for key, v in value.items() if isinstance(v, list) and _is_time_key(key)), None):
         lists = {key: v for key, v in value.items() if isinstance(v, list) and len(v) == len(times)}
         rest = {key: v for key, v in value.items() if not isinstance(v, list | dict)}
         items = [rest | dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
-    return items if all(isinstance(item, dict) and find_time_key(item) for item in items) else []
+    timed = sum(isinstance(item, dict) and bool(find_time_key(item)) for item in items)
+    return items if 2 * timed > len(items) and all(isinstance(item, dict) for item in items) else []
 
 
 def _children(value: dict[str, Any] | list[Any], key: str) -> list[tuple[str, object]]:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from broker.common.text import join_truncated
-from planner.history.formats.grid import Grid, SpooledCells, named_grid
-from sitecheck.table.cells import Line
+from planner.history.formats.grid import MAX_CELLS, MAX_RECORDS, Grid, SpooledCells, named_grid
+from sitecheck.table.cells import MAX_COLUMNS, Line
 from sitecheck.table.diagnostics import Diagnostics
 from sitecheck.table.options import TableOptions
 
-_BATCH_CELLS = 200_000
+_BATCH_CELLS = 200_000  # held as text at once
 
 
 def count_parquet_rows(path: Path, diagnostics: Diagnostics) -> int:
@@ -25,7 +25,7 @@ def read_parquet(path: Path, options: TableOptions, diagnostics: Diagnostics, st
     with _opened(path, diagnostics) as file:
         fields = _flat(file.schema_arrow.empty_table()).schema
         used = [at for at, field in enumerate(fields) if _is_plain(field.type)]
-        cells = SpooledCells(_rows(file, used), diagnostics, stack)
+        cells = SpooledCells(_rows(file, used), diagnostics, stack, expected=file.metadata.num_rows)
     if unused := [field.name for field in fields if not _is_plain(field.type)]:
         diagnostics.note(f"Columns of lists or bytes not used: {join_truncated(unused)}.")
     cells.format = {"format": "Parquet"}
@@ -36,6 +36,7 @@ def read_parquet(path: Path, options: TableOptions, diagnostics: Diagnostics, st
 
 @contextmanager
 def _opened(path: Path, diagnostics: Diagnostics) -> Iterator[Any]:
+    """The open file, if the sizes in its footer are within the limits."""
     try:
         import pyarrow.parquet
     except ImportError:
@@ -44,6 +45,12 @@ def _opened(path: Path, diagnostics: Diagnostics) -> Iterator[Any]:
         ) from None
     try:
         with path.open("rb") as raw, pyarrow.parquet.ParquetFile(raw) as file:
+            rows, columns = file.metadata.num_rows, file.metadata.num_columns
+            if rows > MAX_RECORDS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+                raise diagnostics.fault(
+                    f"it has {rows:,} rows of {columns:,} columns, and the limit is {MAX_RECORDS:,} rows, "
+                    f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Export fewer columns, or a shorter period."
+                )
             yield file
     except (pyarrow.ArrowException, OSError, OverflowError, UnicodeError) as error:
         problem = f"the Parquet data is damaged or cut short ({str(error)[:100]}). Copy the file again."

@@ -1,7 +1,7 @@
 """Days that are divided into numbered periods, such as the 48 settlement periods of the British market."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -10,10 +10,10 @@ from typing import NamedTuple
 from planner.history.formats.grid import Grid, SpooledCells, named_grid
 from sitecheck.core.documents import quote
 from sitecheck.table.body import Body
-from sitecheck.table.cells import Line
+from sitecheck.table.cells import Line, kind_of
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.keys import KEY_NAME
-from sitecheck.table.names import COUNTER_NAME, folded
+from sitecheck.table.names import COUNTER_NAME, KEY_NAME, folded
+from sitecheck.table.order import CLOCK_CHANGE_MONTHS
 from sitecheck.table.timecolumns import find_time_columns, only_days
 from sitecheck.table.timegroups import time_groups
 
@@ -23,9 +23,6 @@ _PERIOD = re.compile(
 )
 _NUMBER = re.compile(r"(?:[A-Za-z]{1,6} ?)?(\d{1,3})(?:[.,]0)?")  # 7, 7.0 or SP07
 _HALF_HOUR = re.compile(r"settlement_?period.*|sp|hh|half_?hour.*")
-_CLOCK_CHANGE_MONTHS = (3, 4, 9, 10, 11)
-_SUNDAY = 6
-_MAX_IN_AN_HOUR = 12
 
 
 def periods_a_day(count: int) -> int | None:
@@ -33,24 +30,60 @@ def periods_a_day(count: int) -> int | None:
     return next((usual for usual in _PER_DAY if abs(count - usual) in (0, usual // 24)), None)
 
 
-class PeriodClock:
-    """Gives the start of each period. `body` supplies the time zone, and `per_day` is a normal day's count."""
+class DayEnds:
+    """Finds each day's last period.
 
-    def __init__(self, body: Body, per_day: int, diagnostics: Diagnostics) -> None:
-        self._zone = body.clock.zone if body.clock else None
-        self._per_day, self._diagnostics = per_day, diagnostics
+    Exports often have room for the longest day, and fill it with blanks, nulls or zeros on the others.
+    """
 
-    def start(self, day: datetime, index: int, count: int) -> str:
-        """When period `index`, from 0, starts on a day that has `count` periods."""
-        elapsed, hour = timedelta(days=1) * index / self._per_day, timedelta(hours=1)
-        if self._zone:
-            midnight = day.replace(tzinfo=self._zone).astimezone(UTC)
-            return (midnight + elapsed).astimezone(self._zone).isoformat()
-        short = (
-            count == self._per_day * 23 // 24
-            and day.weekday() == _SUNDAY
-            and day.month in _CLOCK_CHANGE_MONTHS
+    def __init__(self) -> None:
+        self._numbers: dict[datetime, int] = {}  # the last period that has a number
+        self._non_zero: dict[datetime, int] = {}
+
+    def observe(self, day: datetime, period: int, cells: Iterable[str]) -> None:
+        """Take the readings of one period."""
+        for cell in cells:
+            if period > self._non_zero.get(day, -1) and kind_of(cell) == "number":
+                self._numbers[day] = max(self._numbers.get(day, 0), period)
+                if cell.strip("0.,- "):
+                    self._non_zero[day] = period
+
+    def counts(self, first: int, per_day: int, diagnostics: Diagnostics) -> dict[datetime, int]:
+        """How many periods each day has, if they are numbered from `first` and a normal day has `per_day`."""
+        extra = first + per_day
+        zero_filled = any(
+            self._non_zero.get(day, 0) < extra <= last and not _may_change_clock(day)
+            for day, last in self._numbers.items()
         )
+        lasts = self._non_zero if zero_filled else self._numbers
+        if (long := sum(last >= extra for last in lasts.values())) > max(1, len(lasts) / 2):
+            raise diagnostics.fault(
+                f"{long} days have more than {per_day} periods, so their length is not clear. "
+                "Remove any totals, or export a time of day."
+            )
+        return {day: last + 1 - first for day, last in lasts.items()}
+
+
+class PeriodClock:
+    """Gives the start of each period. `body` supplies the time zone, and `counts` is from `DayEnds`."""
+
+    def __init__(
+        self, body: Body, per_day: int, counts: dict[datetime, int], diagnostics: Diagnostics
+    ) -> None:
+        self._zone = body.clock.zone if body.clock else None
+        self._per_day, self._counts, self._diagnostics = per_day, counts, diagnostics
+
+    def start(self, day: datetime, index: int) -> str | None:
+        """When period `index` starts, or None if it only fills up a day that has no such period."""
+        count, hour = self._counts.get(day, 0), timedelta(hours=1)
+        elapsed = timedelta(days=1) * index / self._per_day
+        if self._zone:
+            midnight, end = (at.replace(tzinfo=self._zone).astimezone(UTC) for at in (day, day + 24 * hour))
+            filling = midnight + elapsed >= end and index >= count
+            return None if filling else (midnight + elapsed).astimezone(self._zone).isoformat()
+        short = count == self._per_day * 23 // 24 and _may_change_clock(day)
+        if index >= (count if short else max(count, self._per_day)):
+            return None
         if short or count > self._per_day:
             self._diagnostics.note(
                 "On days with an hour more or less, the hour from 01:00 was taken to repeat or to be skipped. "
@@ -59,6 +92,10 @@ class PeriodClock:
             if elapsed >= (hour if short else 2 * hour):
                 elapsed += hour if short else -hour
         return (day + elapsed).isoformat()
+
+
+def _may_change_clock(day: datetime) -> bool:
+    return day.isoweekday() == 7 and day.month in CLOCK_CHANGE_MONTHS
 
 
 class PeriodColumns(NamedTuple):
@@ -89,7 +126,7 @@ def find_period_columns(grid: Grid) -> PeriodColumns | None:
         return PeriodColumns(day, rest[0])
     if options.time_column:  # the user chose other columns
         return None
-    if rest and len(set(shape.column(numbered[0]))) <= _MAX_IN_AN_HOUR:
+    if rest and len(set(shape.column(numbered[0]))) <= _PER_DAY[-1] // 24:
         pairs = {(row[rest[0]], row[numbered[0]]) for row in shape.sample}
         divides = len(pairs) >= 1.5 * len(set(shape.column(rest[0])))  # a tariff period does not
         return PeriodColumns(day, numbered[0], rest[0]) if divides else None
@@ -99,7 +136,7 @@ def find_period_columns(grid: Grid) -> PeriodColumns | None:
 def _numbers_periods(grid: Grid, at: int) -> bool:
     name = grid.shape.header.names[at]
     cells = set(grid.shape.column(at))
-    if name in grid.options.name_column or not 1 < len(cells) <= 300:
+    if name in grid.options.name_column or not 1 < len(cells) <= _PER_DAY[-1] * 25 // 24:
         return False
     numbers = [int(found[1]) for cell in cells if (found := _NUMBER.fullmatch(cell))]
     if len(numbers) < len(cells):
@@ -130,28 +167,38 @@ def join_periods(grid: Grid, columns: PeriodColumns, stack: ExitStack) -> Grid:
             raise diagnostics.fault(problem, line)
         return int(found[1])
 
-    def numbered_rows() -> Iterator[tuple[int, str, int, list[str]]]:
+    def numbered_rows() -> Iterator[tuple[int, datetime, int, list[str]]]:
         for line, (_, stamp, _), cells in body.rows(body.width):
             hour = 0 if columns.hour is None else number(line, cells[columns.hour])
-            yield line, stamp, hour * in_an_hour + number(line, cells[columns.period]), cells
+            yield (
+                line,
+                datetime.fromisoformat(stamp),
+                hour * in_an_hour + number(line, cells[columns.period]),
+                cells,
+            )
 
-    first, lasts = 1 if columns.hour is None else in_an_hour + 1, dict[str, int]()
-    for _, stamp, period, _ in numbered_rows():
-        first, lasts[stamp] = min(first, period), max(lasts.get(stamp, 0), period)
-    most = max(lasts.values()) + 1 - first
+    kept = [at for at in range(body.width) if at not in columns]
+    readings = [
+        at for at in kept if grid.shape.kinds[at] in ("number", "blank") and not grid.shape.is_identifier(at)
+    ]
+    ends, periods = DayEnds(), set()
+    for _, day, period, cells in numbered_rows():
+        periods.add(period)
+        ends.observe(day, period, (cells[at] for at in readings))
+    first = min(1 if columns.hour is None else in_an_hour + 1, *periods)
+    most = max(periods) + 1 - first
     per_day = 48 if _HALF_HOUR.fullmatch(folded(name)) and most <= 48 else periods_a_day(most)
     if per_day is None:
         raise diagnostics.fault(
             f"{quote(name)} numbers {most} periods in a day, so their length is not clear. Export whole days or "
             f"a time of day, or give --time-column {quote(date_name)} to use the date alone."
         )
-    clock = PeriodClock(body, per_day, diagnostics)
-    kept = [at for at in range(body.width) if at not in columns]
+    clock = PeriodClock(body, per_day, ends.counts(first, per_day, diagnostics), diagnostics)
 
     def rows() -> Iterator[Line]:
-        for line, stamp, period, cells in numbered_rows():
-            start = clock.start(datetime.fromisoformat(stamp), period - first, lasts[stamp] + 1 - first)
-            yield line, [start, *(cells[at] for at in kept)]
+        for line, day, period, cells in numbered_rows():
+            if start := clock.start(day, period - first):
+                yield line, [start, *(cells[at] for at in kept)]
 
     spooled = SpooledCells(rows(), diagnostics, stack, grid.cells.separator)
     spooled.format = grid.cells.format

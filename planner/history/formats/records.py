@@ -8,15 +8,23 @@ from typing import Any
 
 from broker.common.files import MIB
 from planner.history.formats.grid import COMMENTS, Grid, SpooledCells, named_grid, report_bad_lines
-from planner.history.formats.nesting import decode, find_time_key, flatten, too_deep
+from planner.history.formats.nesting import (
+    decode,
+    find_time_key,
+    flatten,
+    list_names,
+    rows_as_objects,
+    too_deep,
+)
 from sitecheck.table.cells import Line
 from sitecheck.table.diagnostics import Diagnostics, LineCounter
 from sitecheck.table.options import TableOptions
 from sitecheck.table.source import Source
 
-MAX_KEYS = 10_000
-MAX_DOCUMENT = 64 * MIB
+MAX_KEYS = 10_000  # every row is as wide as all the keys, so times used as keys would fill the disk
+MAX_DOCUMENT = 64 * MIB  # it is parsed whole, into ten times as much memory
 _OPENING = re.compile(r'\{\s*("|$)|\[\s*([\[{]|$)')
+_OPENS_LIST = re.compile(r"\[\s*([\[{]|$)")
 
 
 def is_json(head: list[str]) -> bool:
@@ -28,7 +36,11 @@ def read_json(
     source: Source, head: list[str], options: TableOptions, diagnostics: Diagnostics, stack: ExitStack
 ) -> Grid:
     """The file's grid. Nested keys become columns such as `ENERGY.Power[0]`. `head` is its first lines."""
-    by_line = len(head) > 1 and head[0][0] != "[" and 2 * sum(map(bool, map(_object, head))) >= len(head)
+    by_line = (
+        len(head) > 1
+        and 2 * sum(map(bool, map(_object, head))) >= len(head)
+        and not _OPENS_LIST.match(head[0])
+    )
     records = _lines(source, diagnostics) if by_line else _document(source, diagnostics)
     places: dict[str, int] = {}
 
@@ -59,6 +71,8 @@ def _object(line: str) -> dict[str, Any] | None:
         found = decode(line)
     except (ValueError, RecursionError):
         return None
+    if isinstance(found, list):  # a row as a list
+        return dict(zip(list_names(found), found, strict=False)) or None
     return found if isinstance(found, dict) else None
 
 
@@ -96,6 +110,7 @@ def _document(source: Source, diagnostics: Diagnostics) -> Iterator[tuple[int, d
         elif find_time_key(found) or len(flatten(found, diagnostics)) > 1:
             found = [found]
     if isinstance(found, list):  # Home Assistant has a list for each entity
+        found = rows_as_objects(found)
         found = [record for item in found for record in (item if isinstance(item, list) else [item])]
     if not isinstance(found, list) or not all(isinstance(record, dict) for record in found):
         raise diagnostics.fault(

@@ -10,12 +10,15 @@ from typing import Any
 
 from broker.common.errors import InputError
 from broker.common.text import join_truncated
-from planner.history.formats.grid import Grid, SpooledCells, number_text
+from planner.history.formats.grid import Grid, SpooledCells
 from sitecheck.table.cells import Line
 from sitecheck.table.diagnostics import Diagnostics, NoReadingsError
+from sitecheck.table.header import names_time
+from sitecheck.table.names import COUNTER_NAME, STATE_WORD
 from sitecheck.table.options import TableOptions
 from sitecheck.table.shape import find_shape
 from sitecheck.table.source import FREE_EXPANSION, MAX_BYTES, MAX_EXPANSION
+from sitecheck.table.timecolumns import find_time_columns
 
 MAX_SHEET_ROWS = 1_048_576  # Excel's own limit
 
@@ -62,11 +65,31 @@ def read_workbook(
             grids.append(Grid(cells, shape, options, own, sheet=sheet.title))
     if not grids:
         raise diagnostics.fault("no visible sheet holds rows of readings. Check the workbook.")
+    if len(grids) > 1:  # the others may be settings, events or totals
+        longest = max(len(grid.shape.sample) for grid in grids)
+        kept = [grid for grid in grids if _holds_readings(grid, longest)] or grids
+        skipped += [grid.sheet for grid in grids if all(grid is not other for other in kept)]
+        grids = kept
     if skipped:
         grids[0].diagnostics.note(
-            f"Skipped sheets that are hidden or hold no readings: {join_truncated(skipped)}."
+            f"Skipped sheets that are hidden or hold no timed readings: {join_truncated(skipped)}."
         )
     return grids
+
+
+def _holds_readings(grid: Grid, longest: int) -> bool:
+    """Whether a sheet is mainly readings over time. `longest` is the most rows that any sheet's sample has."""
+    shape = grid.shape
+    found = find_time_columns(shape, grid.options, Diagnostics(grid.diagnostics.name))
+    if not found or len(shape.sample) == 1 < longest:
+        return False
+    readings = (
+        shape.kinds[at] == "number" or any(map(STATE_WORD.fullmatch, shape.column(at)))
+        for at, word in enumerate(shape.words)
+        if at not in found.places and not (COUNTER_NAME.fullmatch(word) and shape.header.names[at].isascii())
+    )
+    titled = names_time(shape.header.names, found.places[0])
+    return any(readings) and (titled or 2 * len(shape.sample) > min(grid.cells.line_count, longest))
 
 
 @contextmanager
@@ -82,25 +105,27 @@ def _reading(diagnostics: Diagnostics) -> Iterator[None]:
 
 
 def _rows(sheet: Any, diagnostics: Diagnostics) -> Iterator[Line]:
+    day_one = datetime(1904, 1, 2) if sheet.parent.epoch.year == 1904 else datetime(1900, 1, 1)
     sheet.reset_dimensions()  # some programs store a wrong size, which would cut the sheet short
     for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
         if line > MAX_SHEET_ROWS:
             raise diagnostics.fault(f"more than the limit of {MAX_SHEET_ROWS:,} rows. Save it as CSV.")
-        cells = [*map(_text, row)]
+        cells = [_text(value, day_one) for value in row]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield line, cells
 
 
-def _text(value: object) -> str:
+def _text(value: object, day_one: datetime) -> str:
     if value is None:
         return ""
     if isinstance(value, float):
-        return number_text(repr(value))
+        text = repr(value)  # padded, so that 1.234 cannot be taken for a number with a thousands mark
+        return f"{text}0" if text[-4:-3] == "." and text[-3:].isdecimal() else text
     if isinstance(value, time):
         value = datetime.combine(datetime.min, value) - datetime.min
-    if value == datetime(1900, 1, 1):  # how Excel stores 24:00
+    if value == day_one:  # how Excel stores 24:00
         value = timedelta(days=1)
     # Times are stored as fractions of a day, so they drift by a few milliseconds.
     if isinstance(value, timedelta):

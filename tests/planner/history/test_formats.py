@@ -151,7 +151,7 @@ def test_a_sheet_for_each_meter(tmp_path):
         tmp_path / "f.xlsx", about=[["Made by us"]], north=sheet(1), south=sheet(5), sums=[["a"], [3]]
     )
     assert readings(path) == {"north": [1, 2], "south": [5, 6]}
-    assert "about" in notes(path) and "no time column: sums" in notes(path)
+    assert "about" in notes(path) and "about, sums" in notes(path)
 
 
 @pytest.mark.parametrize(

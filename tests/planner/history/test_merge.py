@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from broker.common.errors import InputError
-from planner.history import load, parts
+from planner.history import load, tables
 from planner.history.load import load_history
 from tests.planner.history.files import notes, readings, write
 
@@ -153,7 +153,7 @@ def test_an_empty_folder_is_an_error(tmp_path):
 
 
 def test_too_many_lines_in_all_are_refused_before_any_file_is_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "MAX_RECORDS", 5)
+    monkeypatch.setattr(tables, "MAX_RECORDS", 5)
     write(tmp_path / "a.csv", *["not a table"] * 3)
     month(tmp_path / "b.csv", "b", 1, 1)
     with pytest.raises(InputError, match="limit of 5 lines in all"):

@@ -96,6 +96,12 @@ def test_a_no_break_space_does_not_split_a_sensor(read):
         (("Energy Wh (A)", "Energy Wh (B)"), "Wh"),
         (("P (A) [kW]", "P (B) [kW]"), "kW"),
         (("U (A)", "U (B)"), None),
+        (("U (R)", "U (S)"), None),
+        (("U [L1]", "U (L2)"), None),
+        (("Energy (L1) (Wh)", "Energy (L2) (Wh)"), "Wh"),
+        (("Energy [L1] [Wh]", "Energy Wh (L3)"), "Wh"),
+        (("I (B) (A)", "I (N) (A)"), "A"),
+        (("Pump (A2) (m3)", "Pump (m3) (L2)"), "m3"),
         (("Pump 1 (A)", "Pump 2 (A)"), "A"),
     ],
 )

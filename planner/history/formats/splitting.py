@@ -1,14 +1,27 @@
-"""Splits a table in which each sensor has its own time column into a table for each clock."""
+"""Splits a file that holds several tables: side by side with a time column each, or one below another."""
 
-import re
+from bisect import bisect_right
 from contextlib import ExitStack
 from dataclasses import replace
 
-from planner.history.formats.grid import Grid, SpooledCells, named_grid
-from sitecheck.table.cells import TIME_KINDS
-from sitecheck.table.keys import STATUS_NAME, UNIT_NAME, is_serial, names_an_id
-from sitecheck.table.names import find_column, folded
+from planner.history.formats.grid import COMMENTS, Grid, SpooledCells, named_grid
+from sitecheck.table.cells import TIME_KINDS, Cells, Line, kind_of
+from sitecheck.table.diagnostics import Diagnostics
+from sitecheck.table.header import names_time, used_width
+from sitecheck.table.names import (
+    STATUS_NAME,
+    UNIT_NAME,
+    find_column,
+    folded,
+    is_serial,
+    names_an_id,
+    unnumbered,
+)
+from sitecheck.table.options import TableOptions
+from sitecheck.table.shape import find_shape
 from sitecheck.table.timegroups import TimeGroup
+
+_MAX_HEADERS = 20  # each takes a pass over the file
 
 
 def split_by_clock(grid: Grid, groups: list[TimeGroup], stack: ExitStack) -> list[Grid]:
@@ -28,8 +41,8 @@ def _row_labels(grid: Grid) -> list[int]:
         return [find_column("--name-column", typed, names, grid.diagnostics) for typed in given]
     labels = []
     for at, name in enumerate(names):
-        word, cells = folded(name), shape.column(at)
-        if name != _unnumbered(name) or STATUS_NAME.fullmatch(word) or shape.kinds[at] in TIME_KINDS:
+        word, cells = shape.words[at], shape.column(at)
+        if name != unnumbered(name) or STATUS_NAME.fullmatch(word) or shape.kinds[at] in TIME_KINDS:
             continue
         repeats = 1 < len(set(cells)) <= len(cells) / 2
         if names_an_id(word) or (repeats and (shape.kinds[at] == "text" or all(map(is_serial, cells)))):
@@ -53,7 +66,7 @@ def _group_grid(grid: Grid, group: TimeGroup, labels: list[int], stack: ExitStac
     names = {at: shape.header.names[at] for at in places}
     tags = _tag_columns(grid, group)
     if tags:
-        names = {at: _unnumbered(name) for at, name in names.items()}
+        names = {at: unnumbered(name) for at, name in names.items()}
     counted = shape.kinds[group.times[0]] == "number" and not group.times[1:]
     options = replace(
         grid.options,
@@ -70,7 +83,7 @@ def _tag_columns(grid: Grid, group: TimeGroup) -> list[int]:
     """The column that names a group's sensor, where every group has the same headings."""
     shape = grid.shape
     for at in group.readings:
-        name = _unnumbered(shape.header.names[at])
+        name = unnumbered(shape.header.names[at])
         describes = STATUS_NAME.fullmatch(folded(name)) or UNIT_NAME.fullmatch(folded(name))
         repeated = name != shape.header.names[at]
         if repeated and not describes and shape.kinds[at] == "text" and len(set(shape.column(at))) == 1:
@@ -78,5 +91,37 @@ def _tag_columns(grid: Grid, group: TimeGroup) -> list[int]:
     return []
 
 
-def _unnumbered(name: str) -> str:
-    return re.sub(r" #\d+$", "", name)
+def split_sections(
+    cells: Cells, options: TableOptions, diagnostics: Diagnostics, stack: ExitStack
+) -> list[Grid]:
+    """A grid for each different header, with the rows of all the sections that it heads.
+
+    A header is a line of words that names the time, with no other such line between it and its readings.
+    """
+    headers: dict[tuple[str, ...], list[int]] = {}  # the line that starts each section, then the one after it
+    above: Line | None = None
+    edges: list[int] = []
+    for line, row in cells.split():
+        if row[0].startswith(COMMENTS):
+            continue
+        if all(kind_of(cell) in ("text", "blank") for cell in row):
+            if not above and used_width(row) > 1 and any(names_time(row, at) for at in range(len(row))):
+                above = line, row[: used_width(row)]
+        elif above:
+            edges = headers.setdefault(tuple(above[1]), [])
+            edges += above[0], line + 1
+            above = None
+        elif edges:
+            edges[-1] = line + 1
+    if not 1 < len(headers) <= _MAX_HEADERS:
+        return []
+    diagnostics.note(f"The file has sections under {len(headers)} different headers, each read as a table.")
+    shared = set.intersection(*(set(" ".join(header).split()) for header in headers))
+    grids = []
+    for header, edges in headers.items():
+        rows = (row for row in cells.split(edges[0] - 1) if bisect_right(edges, row[0]) % 2)
+        section = SpooledCells(rows, diagnostics, stack, cells.separator)
+        section.format = cells.format
+        name = next((word for word in " ".join(header).split() if word not in shared), f"line {edges[0]}")
+        grids.append(Grid(section, find_shape(section, edges[0], diagnostics), options, diagnostics, name))
+    return grids
