@@ -21,14 +21,14 @@ from planner.history.kinds import kind_of_column
 from planner.history.load import History, check_size, load_history
 from planner.history.paths import DataPaths, as_paths, describe_paths, list_files
 from planner.history.starter_limit import MAX_READING, example_constraints
-from planner.history.starter_timing import suggest_heartbeat, suggest_stale_after
+from planner.history.starter_timing import suggest_stale_after, suggest_timers
 from sitecheck.core.durations import format_duration
 from sitecheck.table.flags import format_options
 from sitecheck.table.names import COUNTER_NAME, folded, sensor_name, split_name
 from sitecheck.table.options import DETECT, TableOptions
 
-_HOLD_OUT = "25%"
-_HEARTBEATS_TO_NOTICE = 1.5  # the monitor's timeout, less its two seconds of grace
+_HOLD_OUT = "25%"  # of a month of data, that is a whole week to test on
+_PERIODS_TO_NOTICE = 1.5  # the broker's timeout, and the monitor's less its two seconds of grace
 _FLOW = re.compile(r"(\w+?)_to_(\w+)")
 
 
@@ -86,11 +86,8 @@ def make_starter(data: DataPaths, spec: Path | None = None, options: TableOption
     sensors = _sensor_names({name: found.columns[name].unit or "" for name in places})
     steps = [step for at in places.values() if (step := usual_step(history.times[history.given[:, at]]))]
     step = median_high(steps) if steps else None
-    heartbeat = suggest_heartbeat(step or 0)
-    silence = (
-        f"A quiet site sends a heartbeat every {format_duration(heartbeat, exact=True)}, so a dead node "
-        f"can go unnoticed for about {format_duration(_HEARTBEATS_TO_NOTICE * heartbeat)}."
-    )
+    keepalive, heartbeat = suggest_timers(step or 0)
+    lost, dropped = (format_duration(_PERIODS_TO_NOTICE * seconds) for seconds in (keepalive, heartbeat))
     unused = [
         f"Columns that are not sensors ({reason}): {join_truncated(names, 20)}."
         for reason, names in (
@@ -108,14 +105,20 @@ def make_starter(data: DataPaths, spec: Path | None = None, options: TableOption
         "",
         f"name = {_string(fleet)}  # the fleet; part of every MQTT topic",
         'wire = "compact"  # short binary messages; remove this line to get JSON',
-        f"# {silence}",
-        "# Until then the verdict rests on its last report. A shorter heartbeat costs more traffic.",
-        f'heartbeat = "{format_duration(heartbeat, exact=True)}"',
+        "# Until a loss is noticed, the verdict rests on the site's last report. Sooner costs more traffic.",
+        f'keepalive = "{format_duration(keepalive, exact=True)}"  # a quiet site pings the broker, so a dead one is '
+        f"noticed within {lost}",
+        f'heartbeat = "{format_duration(heartbeat, exact=True)}"  # it tells the monitor too, so a message that the '
+        f"broker drops is noticed within {dropped}",
         *_sensor_lines(found, history, places, sensors),
         *(f"# {sentence}" for sentence in unused),
         *examples.lines,
     ]
-    notes = [*history.notes, *unused, *examples.notes, f"{silence} To notice it sooner, shorten `heartbeat`."]
+    silence = (
+        f"A dead node can go unnoticed for about {lost}, and a message that the broker drops for {dropped}. "
+        "To notice them sooner, shorten `keepalive` and `heartbeat`."
+    )
+    notes = [*history.notes, *unused, *examples.notes, silence]
     return Starter("\n".join(lines) + "\n", notes, commands)
 
 
@@ -149,6 +152,7 @@ def _numbers_rows(name: str, values: NDArray[np.float64]) -> bool:
     """Whether a column only numbers the rows. A name like RECORD allows it to restart and skip now and then."""
     values = values[np.abs(values) < MAX_READING]
     steps = np.abs(np.diff(values))
+    # With the name, one step in five may be odd. Without it, 20 steps of 1 are too many to be a reading's.
     if COUNTER_NAME.fullmatch(folded(name)) and (name.isascii() or folded(name)):
         return bool(len(steps) and np.mean(steps == 1) >= 0.8)
     if any(kind_of_column(name, split_name(name)[1])) or np.any(values % 1):

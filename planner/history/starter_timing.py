@@ -15,18 +15,23 @@ _ROUND_DURATIONS = [
     )
     for count in counts
 ]
-_MIN_HEARTBEAT = 60
-# A heartbeat costs a little more than a streamed reading, so this holds them to about a third of streaming.
-_READINGS_PER_HEARTBEAT = 4
-_MIN_WINDOW, _MAX_WINDOW = 900, 365 * 86400
+_MIN_KEEPALIVE = 60  # a minute of pings is 3.6 MB a month, already much for a metered link
+_READINGS_PER_KEEPALIVE = (
+    4  # a ping costs nearly what a streamed reading does, so this is a quarter of streaming
+)
+# A heartbeat costs a fifth more than the ping that it replaces. At one in 20 that adds 1%, and at one in 8, 3%
+_KEEPALIVES_PER_HEARTBEAT, _MIN_KEEPALIVES_PER_HEARTBEAT = 20, 8
+_MIN_WINDOW, _MAX_WINDOW = 900, 365 * 86400  # from the usual billing interval to a year
 _READINGS_PER_WINDOW = 4  # with fewer, one late reading moves the rise a lot
 _JITTER = 0.02  # readings 61 s apart were meant to be a minute apart
 
 
-def suggest_heartbeat(step: float) -> int:
-    """The heartbeat in seconds for sensors that are read every `step` seconds."""
-    wanted = max(_MIN_HEARTBEAT, _READINGS_PER_HEARTBEAT * step * (1 - _JITTER))
-    return _round_up(min(wanted, MAX_HEARTBEAT))
+def suggest_timers(step: float) -> tuple[int, int]:
+    """The keepalive and the heartbeat, in seconds, for sensors that are read every `step` seconds."""
+    wanted = max(_MIN_KEEPALIVE, _READINGS_PER_KEEPALIVE * step * (1 - _JITTER))
+    keepalive = _round_up(min(wanted, MAX_HEARTBEAT / _MIN_KEEPALIVES_PER_HEARTBEAT))
+    # A whole number of keepalives, or the heartbeat would come on top of a ping.
+    return keepalive, keepalive * min(_KEEPALIVES_PER_HEARTBEAT, int(MAX_HEARTBEAT // keepalive))
 
 
 def suggest_window(step: float) -> int:

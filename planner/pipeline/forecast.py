@@ -14,7 +14,7 @@ from broker.common.text import percent
 from planner.fit.objective import Fitted
 from planner.fit.validation import STRESS_BROKEN, BlockResult, allowed_rate
 from planner.history.load import History
-from planner.pipeline.losses import exposures
+from planner.pipeline.losses import exposures_by_period
 from planner.plan.model import Plan
 from planner.simulate.advice import advise
 from planner.simulate.baselines import Streaming, compare
@@ -137,9 +137,9 @@ def _absorbed(trials: Sequence[Trial]) -> list[Finding]:
     for trial in trials:
         plan, run = trial.plan, trial.run
         places = {name: place for place, name in enumerate(plan.constraints)}
-        for name, exposure in exposures(plan.constraints, plan.sites).items():
-            place, constraint = places[name], plan.constraints[name]
-            ok = run.verdicts[place] == OK
+        for name, period, constraint, exposure in exposures_by_period(plan):
+            place = places[name]
+            ok = (run.verdicts[place] == OK) & (trial.truth.periods[place] == period)
             if exposure.assumable and ok.any():
                 by_side = []
                 for side, limit in exposure.limited_sides(constraint):
@@ -159,7 +159,7 @@ def _data_warnings(plan: Plan, latest: History) -> list[str]:
     readings = Readings.of(plan, latest)
     truth = Truth.of(plan, readings)
     unknown = int((~truth.holds & ~truth.broken).any(axis=0).sum())
-    warnings = advise(plan, latest, readings, unknown, "the latest rows")
+    warnings = advise(plan, readings, unknown, "the latest rows")
     broken = truth.broken.mean(axis=1)
     if broken.max() > _OFTEN_BROKEN:
         name, rate = list(plan.constraints)[broken.argmax()], percent(broken.max(), 1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from broker.common.text import join_truncated, pluralize
 from planner.plan.model import Plan
+from planner.plan.periods import cases_of
 from planner.solve.conflict import ConflictError
 from planner.spec.model import Constraint, Spec
 from planner.terminal import format_table, wrap
@@ -76,6 +77,15 @@ def exposures(constraints: Mapping[str, Constraint], sites: Mapping[str, SitePla
     return {name: found[name] for name in constraints if name in found}
 
 
+def exposures_by_period(plan: Plan) -> Iterator[tuple[str, int, Constraint, Exposure]]:
+    """Each constraint that spans sites, in each period: its name, the period, its limits then and its exposure."""
+    for case in cases_of(plan):
+        constraints = case.constraints_of(plan.constraints)
+        for name, exposure in exposures(constraints, case.sites(plan.sites)).items():
+            if name in case.constraints:
+                yield name, case.period or 0, constraints[name], exposure
+
+
 def _add(exposure: Exposure, constraint: Constraint, member: _Member) -> None:
     (low, high), (least, most) = member.part.quiet, member.part.span
     ends = []
@@ -132,10 +142,14 @@ def describe_losses(plan: Plan, *, details: bool = False) -> list[str]:
             'set when_unknown = "range" to keep judging them.'
         )
         return wrap(hint) if details else []
-    found = exposures(plan.constraints, plan.sites)
+    found, counts = {}, dict[str, int]()
+    for name, _, constraint, exposure in exposures_by_period(plan):
+        found[name], counts[name] = (
+            exposure,
+            min(exposure.absorbed(constraint), counts.get(name, len(plan.sites))),
+        )
     if not found:
         return []
-    counts = {name: exposure.absorbed(plan.constraints[name]) for name, exposure in found.items()}
     rows = []
     for name in sorted(counts, key=counts.__getitem__)[:_MAX_LISTED]:
         assumable, essential = found[name].assumable, found[name].essential

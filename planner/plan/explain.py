@@ -1,24 +1,23 @@
-"""A plan as `plan` prints it: its constraints, each site's rules, and what limits those."""
+"""A plan as `plan` prints it: its constraints, each site's rules, what limits those, and the room that they leave."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
 from broker.common.text import join_truncated, pluralize
-from planner.plan.explain_room import room_fractions, sensor_interval
 from planner.plan.model import Plan
 from planner.terminal import format_table
-from sitecheck.core.parts import Interval
+from sitecheck.core.parts import Interval, parts_of
 from sitecheck.core.rules import Rule, SitePlan, format_bounds, format_number, format_terms
 
 # Sensors or constraints: what fits on a screen, and with --details. A larger plan gets a summary
 _FEW, _MANY = 10, 60
-MIN_ROOM = 0.01  # of a site's range; less gets a warning
+MIN_ROOM = 0.01  # of a site's range. Most meters are no more accurate, so noise alone would leave it
 _SUMMARY_CONSTRAINTS = 5
 _SUMMARY_SITES = 2  # at each end of the ranking
 _MAX_TEXT, _TEXT_HEAD, _TEXT_TAIL = 60, 35, 20  # characters of an expression
 _MAX_TERMS = 8
 _RANGE = "sensor range"
-_CLOSE = 1e-9
+_CLOSE = 1e-9  # bounds that differ by less were rounded from one number
 
 
 def describe_size(plan: Plan) -> str:
@@ -33,7 +32,7 @@ def explain(plan: Plan, every_site: bool = False, *, details: bool = False) -> t
     if not plan.constraints:
         return [], []
     # In a fitted plan, little room may be all that a site uses, and the forecast says what to expect.
-    room = {} if plan.objective == "fitted" else room_fractions(plan)
+    room = {} if plan.objective == "fitted" else _room_fractions(plan)
     sensors = sum(len(site.sensors) for site in plan.sites.values())
     if every_site or max(sensors, len(plan.constraints)) <= (_MANY if details else _FEW):
         binding = {name for name in plan.constraints if _is_binding(plan, name)}
@@ -69,7 +68,7 @@ def _short_terms(terms: Mapping[str, float]) -> str:
 
 
 def _is_reserve(amount: float, limit: float) -> bool:
-    """Whether what the rules leave of a limit is more than rounding."""
+    """Whether what the rules leave of a limit is more than the solver's tolerance."""
     return amount > 1e-6 * max(abs(limit), 1e-3)
 
 
@@ -102,7 +101,7 @@ def _constraint_lines(plan: Plan, names: Iterable[str]) -> list[str]:
 def _as_written(rule: Rule) -> tuple[str, Interval]:
     """A rule's terms and bounds, as a person would write them: `a <= 2` and not `-3*a >= -6`."""
     if len(rule.terms) == 1:
-        return next(iter(rule.terms)), sensor_interval(rule)
+        return next(iter(rule.terms)), _sensor_interval(rule)
     if max(rule.terms.values()) < 0:
         return _short_terms({term: -a for term, a in rule.terms.items()}), (-rule.high, -rule.low)
     return _short_terms(rule.terms), (rule.low, rule.high)
@@ -119,7 +118,7 @@ def _site_rows(name: str, site: SitePlan, binding: set[str]) -> Iterator[tuple[s
     """A row for each sensor and each sum. Rules on the same terms are merged into one interval."""
     groups: dict[tuple[str, frozenset[str]], list[tuple[Interval, str]]] = {}
     units = {}
-    for rule in site.rules:
+    for rule in (rule for rule in site.rules if not rule.schedule):
         terms, interval = _as_written(rule)
         key = terms, frozenset(rule.terms)  # two long sums may be shortened to the same text
         groups.setdefault(key, []).append((interval, rule.constraint or _RANGE))
@@ -138,6 +137,17 @@ def _site_rows(name: str, site: SitePlan, binding: set[str]) -> Iterator[tuple[s
         for interval, text in rows:
             yield name, f"{format_bounds(key[0], *interval)} {units[key]}".rstrip(), text
             name = ""
+    for rule in (rule for rule in site.rules if rule.schedule):
+        written = [_as_written(rule.during([period])) for period in range(len(rule.periods))]
+        lows, highs = (
+            " / ".join(map(format_number, ends)) for ends in zip(*(each[1] for each in written), strict=True)
+        )
+        pieces = [
+            text for text in (lows, written[0][0], highs) if text.split(" / ")[0] not in ("inf", "-inf")
+        ]
+        cause = f"set by {rule.constraint}: outside the periods of {rule.schedule} / in each"
+        yield name, f"{' <= '.join(pieces)} {_unit(site, rule)}".rstrip(), cause
+        name = ""
 
 
 def _summary(plan: Plan, room: dict[str, float]) -> list[str]:
@@ -178,4 +188,67 @@ def _share_lines(plan: Plan, constraint: str) -> list[str]:
         terms, interval = _as_written(rule)
         text = f"{format_bounds(terms, *interval)} {_unit(plan.sites[name], rule)}"
         rows.append((name, text.rstrip(), labels.get(place, "") if len(shares) > 1 else ""))
-    return [f"  Shares of {constraint}, among {pluralize(len(shares), 'site')}:", *_table(rows)]
+    when = " at its strictest" if plan.constraints[constraint].schedule else ""
+    return [f"  Shares of {constraint}{when}, among {pluralize(len(shares), 'site')}:", *_table(rows)]
+
+
+def _sensor_interval(rule: Rule) -> Interval:
+    """The readings that a rule with one term allows."""
+    (coefficient,) = rule.terms.values()
+    low, high = rule.low / coefficient, rule.high / coefficient
+    return (low, high) if coefficient > 0 else (high, low)
+
+
+def _room_fractions(plan: Plan) -> dict[str, float]:
+    """Each site's narrowest interval, as a fraction of its range or, with no range, of an equal share."""
+    equal_shares = {
+        name: max((abs(limit) for limit in c.limits if math.isfinite(limit)), default=0) / len(c.terms)
+        for name, c in plan.constraints.items()
+    }
+    return {name: _narrowest(site, equal_shares) for name, site in plan.sites.items()}
+
+
+def _narrowest(site: SitePlan, equal_shares: Mapping[str, float]) -> float:
+    if len(site.sensors) == 1 and site.rules and not site.windows:  # most sites of a large fleet
+        return _term_fraction(next(iter(site.sensors)), site.rules, equal_shares)
+    return min(_fractions(site, equal_shares), default=1.0)
+
+
+def _fractions(site: SitePlan, equal_shares: Mapping[str, float]) -> Iterator[float]:
+    """One for each sensor, and one for each sum that counts toward a constraint with other sites in it."""
+    by_term: dict[str, list[Rule]] = {}
+    has_sums = False
+    for rule in site.rules:
+        if len(rule.terms) == 1:
+            by_term.setdefault(next(iter(rule.terms)), []).append(rule)
+        else:
+            has_sums = True
+    for term, rules in by_term.items():
+        yield _term_fraction(term, rules, equal_shares)
+    for part in parts_of(site.rules) if has_sums else ():
+        if len(part.terms) > 1 and not all(rule.whole for rule in part.rules):
+            share = max(equal_shares[rule.constraint or ""] for rule in part.rules)
+            yield _fraction(part.quiet[1] - part.quiet[0], part.span[1] - part.span[0], share or math.inf)
+
+
+def _term_fraction(term: str, rules: Iterable[Rule], equal_shares: Mapping[str, float]) -> float:
+    low, high, span, share = -math.inf, math.inf, math.inf, math.inf
+    for rule in rules:  # comparisons, since calls to min and max would take a second in a large fleet
+        coefficient = rule.terms[term]
+        bottom, top = (rule.low, rule.high) if coefficient == 1 else _sensor_interval(rule)
+        if bottom > low:
+            low = bottom
+        if top < high:
+            high = top
+        if rule.constraint is None:
+            span = top - bottom
+        elif 0 < (own := equal_shares[rule.constraint] / abs(coefficient)) < share:
+            share = own
+    return _fraction(high - low, span, share)
+
+
+def _fraction(width: float, span: float, equal_share: float) -> float:
+    whole = span if span < math.inf else equal_share
+    if not 0 < whole < math.inf:
+        return 1.0 if width > 0 or span == 0 else 0.0
+    return min(max(width / whole, 0.0), 1.0)

@@ -21,6 +21,11 @@ def findings(outcome: Outcome) -> list[Finding]:
         alerts = _against_labels(outcome, outcome.detection)
     comparison = outcome.comparison
     costs = [comparison.sentence(), comparison.loss(), *_with_confirm(outcome)]
+    if outcome.plan.record and comparison.seconds:
+        total = comparison.amount(comparison.total("plan_and_collect"))
+        costs.append(
+            Finding("with collect", total, f" {comparison.basis} in all, for every reading once a day")
+        )
     return [*alerts, *_too_short(outcome), *_missing_readings(outcome), *costs]
 
 

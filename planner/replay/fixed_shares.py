@@ -8,8 +8,8 @@ from planner.pipeline.build import make_plan
 from planner.plan.model import Plan
 from planner.simulate.baselines import Baseline
 from planner.simulate.score import Trial
-from planner.simulate.truth import Readings
-from planner.spec.model import Sensor, Spec
+from planner.simulate.truth import sensors_of
+from planner.spec.model import Spec
 
 MAX_TERMS = 5_000  # past this, its linear program would take longer than the replay
 _OK, _UNKNOWN, _VIOLATION = range(3)
@@ -21,7 +21,7 @@ def fixed_shares(trial: Trial, table: History) -> Baseline | str:
     if sum(len(c.terms) for c in plan.constraints.values()) > MAX_TERMS:
         return f"the constraints have more than {MAX_TERMS:,} terms"
     try:
-        split = make_plan(_spec_of(plan, readings), objective="flex", history=table, reserve=0).plan
+        split = make_plan(_spec_of(plan), objective="flex", history=table, reserve=0).plan
     except SiteboundsError:
         return "these constraints and ranges give it no finite shares"
     rows, places = len(trial.is_row), {name: place for place, name in enumerate(plan.constraints)}
@@ -34,7 +34,8 @@ def fixed_shares(trial: Trial, table: History) -> Baseline | str:
                 violating |= readings.out_of_range.get(next(iter(rule.terms)), False)
             else:
                 place = places[rule.constraint]
-                outside = truth.broken[place] if rule.whole else (part < rule.low) | (part > rule.high)
+                low, high = truth.limits(place, rule)
+                outside = truth.broken[place] if rule.whole else (part < low) | (part > high)
                 false |= outside & truth.holds[place]
                 violating |= outside
             unknown |= np.isnan(part)
@@ -43,11 +44,12 @@ def fixed_shares(trial: Trial, table: History) -> Baseline | str:
     return Baseline(messages, None, trial.count(false))
 
 
-def _spec_of(plan: Plan, readings: Readings) -> Spec:
+def _spec_of(plan: Plan) -> Spec:
+    read = plan.columns.keys() | plan.formulas.keys()
     sensors = {
-        sensor: Sensor(name, *readings.ranges[sensor], site.sensors[sensor]._replace(assume_range=False))
-        for name, site in plan.sites.items()
-        for sensor in site.columns
+        name: sensor._replace(settings=sensor.settings._replace(assume_range=False))
+        for name, sensor in sensors_of(plan).items()
+        if name in read
     }
     return Spec(
         name=plan.name,
@@ -56,4 +58,6 @@ def _spec_of(plan: Plan, readings: Readings) -> Spec:
         heartbeat=plan.heartbeat,
         source=plan.name,
         windows=plan.windows,
+        schedules=plan.schedules,
+        timezone=plan.timezone,
     )

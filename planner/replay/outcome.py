@@ -15,6 +15,7 @@ from planner.replay.fixed_shares import fixed_shares
 from planner.replay.gaps import Gaps
 from planner.replay.incidents import PastIncident, find_incidents
 from planner.replay.labels import Detection, take_labels
+from planner.replay.uploads import with_uploads
 from planner.simulate.advice import advise
 from planner.simulate.alert_episodes import WEEK, Alerts, count_alerts, exact_verdicts
 from planner.simulate.baselines import Baseline, Streaming, compare
@@ -206,7 +207,7 @@ def replay(
         score=score,
         scores={name: Score.of(trial, [at]) for at, name in enumerate(plan.constraints)},
         gaps=Gaps.of(trial),
-        comparison=comparison,
+        comparison=with_uploads(comparison, history, streaming),
         streaming=streaming,
         deadband=deadband,
         fixed_shares=fixed_shares(trial, history),
@@ -217,7 +218,7 @@ def replay(
         detection=detection,
         advice=[
             *_data_warnings(plan, history),
-            *advise(plan, trial.history, trial.readings, (verdicts == UNKNOWN).any(axis=0).sum()),
+            *advise(plan, trial.readings, (verdicts == UNKNOWN).any(axis=0).sum()),
         ],
     )
 

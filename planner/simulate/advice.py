@@ -3,20 +3,21 @@
 import numpy as np
 
 from broker.common.text import join_truncated
-from planner.history.load import History
 from planner.plan.model import Plan
 from planner.simulate.truth import Readings
 from sitecheck.core.durations import format_duration
+from sitecheck.core.formula import with_inputs
 
-MANY_UNKNOWN = 0.2
+MANY_UNKNOWN = (
+    0.2  # of the rows. Real traces lack up to a tenth, so more is likelier a setting or a dead sensor
+)
 _SUGGESTED_STEPS = 2.5  # a `stale_after` of this many usual steps lets one reading go missing
 
 
-def advise(
-    plan: Plan, history: History, readings: Readings, unknown_rows: int, rows: str = "rows"
-) -> list[str]:
+def advise(plan: Plan, readings: Readings, unknown_rows: int, rows: str = "rows") -> list[str]:
     """Sentences for the operator; none if there is nothing to fix. `rows` is what they call the rows."""
     used = {plan.sensor_of(term) for constraint in plan.constraints.values() for term in constraint.terms}
+    history, used = readings.history, set(with_inputs(used, plan.formulas)) - plan.formulas.keys()
     steps, lacking = {}, {}
     for place, name in enumerate(history.sensors):
         if name in used:

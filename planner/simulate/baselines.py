@@ -122,8 +122,10 @@ def compare(trial: Trial, streaming: Streaming, false_alarms: int) -> tuple[Comp
         sizes[name] = streaming.bare_sizes[name] * min(parts / max(len(site.columns), 1), 1)
     schemes = {
         "plan": _once(lambda aliases: plan_traffic(plan, wires, aliases=aliases)),
-        "streaming": _once(lambda aliases: _bare(plan, streaming.schedules, streaming.bare_sizes, aliases)),
-        "deadband": _once(lambda aliases: _bare(plan, schedules, sizes, aliases)),
+        "streaming": _once(
+            lambda aliases: bare_traffic(plan, streaming.schedules, streaming.bare_sizes, aliases)
+        ),
+        "deadband": _once(lambda aliases: bare_traffic(plan, schedules, sizes, aliases)),
     }
     comparison = Comparison(plan, schemes, len(plan.sites), float(times[-1] - times[0]), streaming.step)
     return comparison, streaming.priced(
@@ -137,7 +139,7 @@ def _once(traffic: Callable[[bool], Traffic]) -> Scheme:
     return lambda timers, aliases: remembered(aliases)
 
 
-def _bare(
+def bare_traffic(
     plan: Plan, schedules: Mapping[str, Schedule], sizes: Mapping[str, float], aliases: bool
 ) -> Traffic:
     """The bytes on the link when each site keeps its schedule with payloads of the given mean size."""

@@ -19,10 +19,10 @@ from sitecheck.protocol.messages import MAX_HEARTBEAT
 MONTH = 30 * 86400.0
 TITLES = {
     "plan": "this plan",
-    "plan_and_collect": "with a daily collect",
     "streaming": "streaming",
     "deadband": "best deadband",
     "batched": "batched",
+    "plan_and_collect": "plan + daily collect",
 }
 Scheme = Callable[[Timers, bool], Traffic]  # the flag says whether the broker has topic aliases
 _PERIODS = (10, 60, 900, 3600, 21600, 86400)  # priced beside a plan's own: from the default to the longest

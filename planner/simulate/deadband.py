@@ -76,14 +76,16 @@ class _DeadbandFleet:
         served = np.array([place for _, place, _ in rules])
         self._members = sp.csr_array((np.ones(len(rules)), (served, np.arange(len(rules)))))
         sizes = np.bincount(served)
-        self._low, self._high = np.array([c.limits for c in plan.constraints.values()]).T
-        self._rooms = np.array(list(map(_usual_room, truth.sums, self._low, self._high))) * (sizes > 1)
+        limits = np.stack([truth.limits(*pair) for pair in enumerate(plan.constraints.values())], axis=1)
+        self._rooms = np.array(list(map(_usual_room, truth.sums, *limits))) * (sizes > 1)
+        switches = np.flatnonzero(np.diff(truth.periods, prepend=-1).any(axis=0)).tolist()
+        self._limits = {row: limits[:, :, row, None].copy() for row in switches}  # from each of these rows on
         self._widths = (self._rooms / sizes)[served]
         self._at_stake = (truth.holds & (sizes > 1)[:, None] & trial.is_row).T
         self.parts = np.empty((truth.sums.shape[1], len(rules)))
         for column, (_, place, rule) in enumerate(rules):
             if sizes[place] > 1:
-                self.parts[:, column] = _part(rule, readings, self._low[place], self._high[place])
+                self.parts[:, column] = _part(rule, readings, *limits[:, place, 0])
             else:
                 self.parts[:, column] = np.select([truth.holds[place], truth.broken[place]], [0, 1], np.nan)
 
@@ -95,13 +97,14 @@ class _DeadbandFleet:
         forced = np.r_[np.ones((1, count), bool), unknown[1:] != unknown[:-1]]
         starts = np.flatnonzero(np.diff(self._site_of, prepend=-1))
         widths, slack = np.outer(self._widths, scales), np.outer(self._rooms, scales)
-        low, high = self._low[:, None] + slack, self._high[:, None] - slack
         last, step = np.zeros(widths.shape), np.empty(widths.shape)
         sent, false = np.zeros((len(starts), len(scales)), np.int64), np.zeros(len(scales), np.int64)
         bits = np.empty((rows, math.ceil(sent.size / 8)), np.uint8)
         for row, (values, must, any_must, at_stake) in enumerate(
             zip(parts, forced, forced.any(axis=1), self._at_stake, strict=True)
         ):
+            if row in self._limits:
+                low, high = self._limits[row][0] + slack, self._limits[row][1] - slack
             moved = np.abs(np.subtract(values, last, out=step), out=step) > widths
             if any_must:
                 moved[must] = True
@@ -123,11 +126,10 @@ def _part(rule: Rule, readings: Readings, low: float, high: float) -> Floats:
         return least / 2 + most / 2
 
 
-def _usual_room(sums: Floats, low: float, high: float) -> float:
+def _usual_room(sums: Floats, low: Floats, high: Floats) -> float:
     """The median distance from the sum to its nearer limit, or the mean if it is mostly on or past it."""
-    sums = sums[np.isfinite(sums)]
-    if not len(sums):
-        return 0.0
-    with np.errstate(over="ignore"):
-        room = np.minimum(high - sums, sums - low)
+    with np.errstate(over="ignore", invalid="ignore"):
+        room = np.minimum(high - sums, sums - low)[np.isfinite(sums)]
+        if not len(room):
+            return 0.0
         return float(np.nan_to_num(median if (median := np.median(room)) > 0 else np.abs(room).mean()))

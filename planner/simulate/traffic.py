@@ -5,6 +5,7 @@ silences between a site's reports, so one simulation prices every setting of the
 """
 
 from collections.abc import Mapping
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +110,12 @@ class Traffic:
         self._silences, self._repeats = np.concatenate(silences), np.concatenate(repeats)
         self._heartbeat_bytes = np.concatenate(heartbeat_bytes)
         self._site_of = np.repeat(np.arange(len(sites)), [len(lengths) for lengths in silences])
+
+    def plus(self, report_bytes: ArrayLike) -> "Traffic":
+        """The same, with so many more bytes for each site."""
+        more = copy(self)
+        more._reports = self._reports + np.asarray(report_bytes)
+        return more
 
     def cost(self, timers: Timers) -> Cost:
         """The whole fleet's bytes."""

@@ -9,15 +9,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.history.load import History
-from planner.history.windows import window_series
+from planner.history.windows import periods_by_row, window_series, with_formulas
 from planner.plan.model import Plan
 from planner.solve.system import Flags, Floats
 from planner.spec.expression import exact_terms
 from planner.spec.globs import Names
-from planner.spec.model import Constraint
+from planner.spec.model import Constraint, Sensor
 from sitecheck.core.parts import ANYTHING, Interval
+from sitecheck.core.rules import Rule
 
 _EPSILON, _TINY = float(np.finfo(float).eps), float(np.finfo(float).tiny)
+
+
+def sensors_of(plan: Plan) -> dict[str, Sensor]:
+    """The plan's sensors, as its spec had them."""
+    ranges = declared_ranges(plan)
+    sites = plan.sites.items()
+    return {name: Sensor(at, *ranges[name], own) for at, site in sites for name, own in site.sensors.items()}
 
 
 def declared_ranges(plan: Plan) -> dict[str, Interval]:
@@ -30,7 +38,7 @@ def declared_ranges(plan: Plan) -> dict[str, Interval]:
 
 @dataclass(frozen=True)
 class Readings:
-    """Each term at each row. A term is a sensor or a window.
+    """Each term at each row. A term is a sensor or a window. `history` has a column for each formula too.
 
     `columns` holds the latest reading, or NaN while the sensor is unseen, unreadable, stale or out of range.
     `ranges` holds what a term can be while it is NaN. `out_of_range` marks, for each sensor that ever left its
@@ -39,6 +47,7 @@ class Readings:
     on each window's exact value, which its column only approximates.
     """
 
+    history: History
     columns: Mapping[str, Floats]
     ranges: Mapping[str, Interval]
     out_of_range: Mapping[str, Flags]
@@ -49,6 +58,8 @@ class Readings:
     def of(cls, plan: Plan, history: History) -> "Readings":
         """Carry each reading over the blank cells that follow it, until its `stale_after`."""
         ranges = declared_ranges(plan)
+        if plan.formulas:
+            history = with_formulas(history, sensors_of(plan))
         columns, out_of_range, assumed = {}, {}, {}
         for place, name in enumerate(history.sensors):
             cells, (low, high) = history.values[:, place], ranges[name]
@@ -70,7 +81,9 @@ class Readings:
             ranges[name] = window.span(*declared)
             if settings.assume_range:
                 assumed[name] = np.isnan(series.value) & ~out_of_range.get(window.sensor, np.False_)
-        return cls(columns, ranges, out_of_range=out_of_range, assumed=assumed, enclosures=enclosures)
+        return cls(
+            history, columns, ranges, out_of_range=out_of_range, assumed=assumed, enclosures=enclosures
+        )
 
     def total(self, terms: Mapping[str, float]) -> Floats:
         """A weighted sum at each row, in floats; NaN where a term is unknown."""
@@ -116,6 +129,7 @@ class Truth:
     `broken`: it is broken wherever the unknown readings lie in their ranges.
     `assumed`: some reading is assumed, and none is lacking.
     `borderline`: a limit lies within the enclosure of its windows, so the readings settle neither.
+    `periods`: the period of its schedule by which it is judged, or 0.
     """
 
     sums: Floats
@@ -123,14 +137,28 @@ class Truth:
     broken: Flags
     assumed: Flags
     borderline: Flags
+    periods: NDArray[np.int16]
 
     @classmethod
     def of(cls, plan: Plan, readings: Readings) -> "Truth":
         """Judge every constraint at every row."""
-        names = Names(plan.sensors)
-        judged = [_judge(constraint, readings, names) for constraint in plan.constraints.values()]
-        sums, holds, broken, assumed, borderline = map(np.array, zip(*judged, strict=True))
-        return cls(sums=sums, holds=holds, broken=broken, assumed=assumed, borderline=borderline)
+        names, times = plan.names(), readings.history.times
+        periods = np.array(
+            [periods_by_row(c, plan.windows, times) for c in plan.constraints.values()], np.int16
+        )
+        sums, flags = np.empty(periods.shape), np.empty((4, *periods.shape), bool)
+        for place, constraint in enumerate(plan.constraints.values()):
+            for period in np.unique(periods[place]).tolist() if constraint.schedule else [0]:
+                sums[place], *judged = _judge(constraint.during([period]), readings, names)
+                np.copyto(flags[:, place], judged, where=periods[place] == period)
+        holds, broken, assumed, borderline = flags
+        return cls(sums, holds, broken, assumed, borderline, periods)
+
+    def limits(self, place: int, of: Constraint | Rule) -> Floats:
+        """The low and the high limit at each row, `of` the constraint at `place` or of one of its rules."""
+        plain = [of.during([period]) for period in range(len(of.periods) or 1)]
+        ends = [each.limits if isinstance(each, Constraint) else (each.low, each.high) for each in plain]
+        return np.asarray(np.array(ends).T[:, self.periods[place]])
 
 
 def latest_rows(flags: Flags) -> NDArray[np.intp]:

@@ -1,6 +1,6 @@
 """The frame of a chart over time: its axes, the labelled spans behind it, and the lanes below it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from xml.etree.ElementTree import Element
 
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from planner.replay.outcome import Outcome
 from planner.replay.report.markup import Child, tag
-from planner.replay.report.shapes import Scale, bars, level, shading, stretched
+from planner.replay.report.shapes import Scale, bars, level, limit_line, shading, stretched
 from planner.replay.report.ticks import number_ticks, time_ticks
 from planner.replay.report.timeline import Timeline
 from planner.simulate.run import VERDICTS
@@ -43,13 +43,13 @@ def time_chart(
     *,
     lanes: Mapping[str, Flags],
     shapes: Sequence[Child],
-    limits: Sequence[float] = (),
+    limits: Iterable[Floats] = (),
     overlays: Sequence[Child] = (),
     description: str,
 ) -> Element:
     """A chart of `shapes`, which are in columns, under `overlays`, which are not. Empty lanes are left out.
 
-    The `limits` are labelled on the axis, where no data can hide them.
+    Each of `limits` has a value for every row, and is labelled on the axis, where no data can hide them.
     """
     height, labelled = scale.height, None
     if outcome.detection is not None:
@@ -60,7 +60,8 @@ def time_chart(
     bottom = height + 8 + _LANE * len(marks)
     numbers = [(scale.y(y), text) for y, text in number_ticks(scale.low, scale.high, height // _TICK_SPACING)]
     labels: list[tuple[Floats, Element]] = []
-    wanted = [(scale.y(limit), "text.left.bound", format_number(limit)) for limit in limits]
+    values = [value for each in limits for value in np.unique(each[line.rows]) if np.isfinite(value)]
+    wanted = [(scale.y(limit), "text.left.bound", format_number(limit)) for limit in values]
     for y, kind, text in wanted + [(y, "text.left", text) for y, text in numbers]:
         if all(abs(y - other) >= _TEXT for other, _ in labels):
             labels.append((y, tag(kind, text, x=-8, y=f"{y + 4:.0f}")))
@@ -77,7 +78,7 @@ def time_chart(
             *shapes,
             *(bars(f"lane.{name}", shares, tops[name], _BAR) for name, shares in marks.items()),
         ),
-        *(level("limit", scale.y(limit)) for limit in limits),
+        *(limit_line(line, scale, each) for each in limits),
         *overlays,
         *(_cut(line, start, end, height) for start, end in line.cuts),
         *(label for _, label in labels),

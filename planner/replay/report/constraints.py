@@ -88,7 +88,7 @@ class _Card:
     def __init__(self, outcome: Outcome, name: str, place: int) -> None:
         self.outcome, self.name = outcome, name
         self.constraint = outcome.plan.constraints[name]
-        self.low, self.high = self.constraint.limits
+        self.low, self.high = outcome.truth.limits(place, self.constraint)
         truth, run = outcome.truth, outcome.run
         self.sums, self.holds, self.broken = truth.sums[place], truth.holds[place], truth.broken[place]
         self.assumed, self.borderline = truth.assumed[place], truth.borderline[place]
@@ -158,7 +158,7 @@ class _Card:
                 envelope("known", scale, line.lowest(self.least), line.highest(self.most)),
                 envelope("sum", scale, line.lowest(self.lowest), line.highest(self.highest)),
             ],
-            limits=[limit for limit in (self.high, self.low) if math.isfinite(limit)],
+            limits=(self.high, self.low),
             overlays=[stretched(line.width, height, *self._peaks(line, scale))],
             description=f"{self.name} over time, with its limit and verdicts",
         )
@@ -181,10 +181,15 @@ class _Card:
         shown = [
             self.lowest[rows],
             self.highest[rows],
-            *(end[rows][open_rows] for end, limit in sides if math.isfinite(limit)),
+            *(end[rows][open_rows] for end, limit in sides if math.isfinite(limit[0])),
         ]
-        return Scale.showing(np.concatenate(shown), (self.low, self.high), height)
+        return Scale.showing(np.concatenate(shown), np.unique([self.low[rows], self.high[rows]]), height)
 
     def _limits(self) -> str:
-        sides = ("min", self.low), ("max", self.high)
-        return ", ".join(f"{word} {self._amount(limit)}" for word, limit in sides if math.isfinite(limit))
+        """The limits, for the legend."""
+        sides = {"min": self.low, "max": self.high}
+        return ", ".join(
+            f"{word} {' to '.join(map(self._amount, np.unique([limits.min(), limits.max()])))}"
+            for word, limits in sides.items()
+            if math.isfinite(limits[0])
+        )

@@ -26,13 +26,16 @@ _TERMS = {
     "Row": "One moment in the data. Verdicts are taken after each row, and between rows where a window can peak.",
     "Heartbeat": "A quiet site sends a short message this often, to show that it is alive. A longer heartbeat "
     "costs less, but a lost site goes unnoticed for longer, and its last report is relied on until then.",
+    "Keepalive": "If the plan has one, a quiet site also pings the broker this often. That shows a lost site, "
+    "and only a message that the broker drops waits for the heartbeat.",
     "Alerts": "An alert lasts from a verdict other than ok until the next ok. It is real if the constraint was "
     "broken in that time, false if it was only at_risk, and otherwise unknown.",
     "Charts": "Where rows share a column of a chart, it shows their extremes, and a bar for every verdict among "
     "them, taller for more rows. Outliers stop at the edge. Blank stretches have no data.",
-    "Streaming": "Each site sends every reading as a bare number, and an MQTT ping as its heartbeat.",
+    "Streaming": "Each site sends every reading as a bare number, and an MQTT ping as its sign of life.",
     "Deadband": "The same, but a site sends only when it has moved by more than a fixed width. The width is the "
     "one that sends least on these very rows, with no more false alarms than this plan, or 2% if that is more.",
+    "Batched": "Each site sends all of its readings, packed, at each heartbeat. A violation is found that late.",
     "Fixed shares": "The whole limit is shared out with no reserve, and any site over its share is an alarm "
     "(Witteveen, Wilson and Klos, AAAI 2014).",
 }

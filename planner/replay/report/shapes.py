@@ -8,10 +8,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from planner.replay.report.markup import Child, tag
+from planner.replay.report.timeline import Timeline
 from planner.simulate.alert_episodes import spans
 from planner.solve.system import Floats
 
-_MIN_BAR = 0.4
+_MIN_BAR = 0.4  # of a lane's height: 5 pixels, so that a single row shows
 _FAR = 1e300  # leaves room to subtract
 _OUTLYING = 1.5  # times the usual spread. Values further out run off the chart, so a glitch cannot flatten it
 
@@ -88,6 +89,17 @@ def dots(kind: str, scale: Scale, values: Floats, pick: str) -> Element | None:
 def level(kind: str, y: Floats | float) -> Element:
     """A line across the chart."""
     return tag(f"line.{kind}", x2="100%", y1=f"{y:.1f}", y2=f"{y:.1f}")
+
+
+def limit_line(line: Timeline, scale: Scale, limits: Floats) -> Element | None:
+    """A limit, given at each row. One that changes has steps, and is an area where they are too close to draw."""
+    if not np.isfinite(limits).all():
+        return None
+    if limits.min() == limits.max():
+        return level("limit", scale.y(limits[0]))
+    return stretched(
+        line.width, scale.height, envelope("limit", scale, line.lowest(limits), line.highest(limits))
+    )
 
 
 def stretched(width: int, height: int, *shapes: Child) -> Element:

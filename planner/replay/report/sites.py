@@ -1,6 +1,5 @@
 """Each site against its bounds, in small charts."""
 
-import math
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -9,7 +8,7 @@ from broker.common.text import percent, pluralize
 from planner.replay import tables
 from planner.replay.outcome import Outcome
 from planner.replay.report.markup import folded, legend, table, tag
-from planner.replay.report.shapes import Scale, bars, envelope, level, stretched
+from planner.replay.report.shapes import Scale, bars, envelope, limit_line, stretched
 from planner.replay.report.timeline import Timeline
 from planner.simulate.wire import Wire
 from planner.solve.system import Floats
@@ -62,8 +61,8 @@ def _card(outcome: Outcome, wire: Wire, line: Timeline, max_charts: int) -> Elem
     """Shows the rule that the site is outside most often, and folds the others. A range that held is left out."""
     counted = []
     for rule in outcome.plan.sites[wire.site].rules:
-        part = _values(outcome, rule)
-        counted.append((outcome.count((part < rule.low) | (part > rule.high)), rule))
+        part, (floor, ceiling) = _values(outcome, rule), _bounds(outcome, rule)
+        counted.append((outcome.count((part < floor) | (part > ceiling)), rule))
     counted = [
         (outside, rule) for outside, rule in counted if outside or rule.constraint is not None
     ] or counted
@@ -87,31 +86,41 @@ def _values(outcome: Outcome, rule: Rule) -> Floats:
         (sensor,) = rule.terms
         faulty = outcome.readings.out_of_range.get(sensor)
         if faulty is not None:
-            cells = outcome.history.values[:, outcome.history.sensors.index(sensor)]
+            cells = outcome.readings.history.columns([sensor]).values[:, 0]
             return np.where(faulty, cells, outcome.readings.columns[sensor])
     return outcome.readings.total(rule.terms)
+
+
+def _bounds(outcome: Outcome, rule: Rule) -> Floats:
+    """A rule's low and high bound at each row."""
+    if not rule.schedule:
+        return np.broadcast_to([[rule.low], [rule.high]], (2, len(outcome.is_row)))
+    return outcome.truth.limits(list(outcome.scores).index(rule.constraint or ""), rule)
 
 
 def _chart(outcome: Outcome, wire: Wire, line: Timeline, *, rule: Rule, outside: int) -> Element:
     part = _values(outcome, rule)
     low, high = line.lowest(part), line.highest(part)
-    scale = Scale.showing(part, (rule.low, rule.high), HEIGHT)
+    floor, ceiling = _bounds(outcome, rule)
+    scale = Scale.showing(part, (floor.min(), floor.max(), ceiling.min(), ceiling.max()), HEIGHT)
+    over, under = np.where(part > ceiling, part, np.nan), np.where(part < floor, part, np.nan)
     sent = np.zeros_like(outcome.is_row)
     sent[np.asarray(wire.rows)] = True
     kind = "breaking" if rule.whole or rule.constraint is None else "beyond"
     terms = format_terms(rule.terms)
     bounds = format_bounds(terms if len(terms) <= 16 else "part", rule.low, rule.high).replace("<=", "\u2264")
+    bounds += " at the strictest" if rule.schedule else ""
     picture = tag(
         "svg",
         stretched(
             COLUMNS,
             HEIGHT + 10,
             envelope("within", scale, low, high),
-            envelope(kind, scale, np.maximum(low, rule.high), np.where(high > rule.high, high, np.nan)),
-            envelope(kind, scale, np.where(low < rule.low, low, np.nan), np.minimum(high, rule.low)),
+            envelope(kind, scale, np.maximum(low, line.lowest(ceiling)), line.highest(over)),
+            envelope(kind, scale, line.lowest(under), np.minimum(high, line.highest(floor))),
             bars("sent", line.shares(sent), HEIGHT + 3, 7),
         ),
-        *(level("limit", scale.y(bound)) for bound in (rule.low, rule.high) if math.isfinite(bound)),
+        *(limit_line(line, scale, each) for each in (floor, ceiling)),
         height=HEIGHT + 10,
         role="img",
         aria_label=f"{rule} over time",

@@ -29,20 +29,16 @@ def expressions(starter):
 
 
 @pytest.mark.parametrize(
-    ("step", "heartbeat", "silence"),
-    [
-        (1, 60, "90s"),
-        (5, 60, "90s"),
-        (901, 3600, "90m"),
-        (3600, 14400, "6h"),
-        (604800, 86400, "36h"),
-    ],
+    ("step", "keepalive", "heartbeat", "lost", "dropped"),
+    [(5, 60, 1200, "90s", "30m"), (901, 3600, 72000, "90m", "30h"), (604800, 10800, 86400, "4.5h", "36h")],
 )
-def test_the_heartbeat_suits_the_data_and_its_cost_is_stated(tmp_path, step, heartbeat, silence):
+def test_the_timers_suit_the_data_and_what_each_means_is_stated(
+    tmp_path, step, keepalive, heartbeat, lost, dropped
+):
     starter = write_starter(data(tmp_path / "t.csv", {"a": load(1)}, step), tmp_path / "s.toml")
     spec = load_spec(tmp_path / "s.toml")
-    assert (spec.heartbeat, spec.compact) == (heartbeat, True)
-    assert f"dead node can go unnoticed for about {silence}." in starter.notes[-1]
+    assert (spec.keepalive, spec.heartbeat, spec.compact) == (keepalive, heartbeat, True)
+    assert f"for about {lost}, and a message that the broker drops for {dropped}." in starter.notes[-1]
     assert loss_timeout(heartbeat) == pytest.approx(1.5 * heartbeat, abs=2)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from planner.replay.summary import summarise
 from planner.simulate.deadband import SCALES, best_deadband
+from sitecheck.record.codec import Block, encode
 from tests.planner.replay.cases import CONSTRAINTS, SENSORS, outcome_of, rough, tried, wandering, wide
 from tests.support import meters, plan_of
 
@@ -95,3 +96,26 @@ def test_fixed_shares_are_left_out_when_unbounded_or_too_large(tmp_path, monkeyp
     assert "no finite shares" in " ".join(summarise(unseen, details=True).split())
     monkeypatch.setattr("planner.replay.fixed_shares.MAX_TERMS", 1)
     assert "more than 1 terms" in tried(tmp_path, meters("ab"), TOTAL, [[1, 1]]).fixed_shares
+
+
+def test_batches_and_a_daily_collect_cost_what_their_packed_readings_do(tmp_path):
+    values, times = wandering(1, rows=1441, sensors=2), 300 * np.arange(1441)  # five days
+    top = {"heartbeat": "6h", "wire": "compact", "record": "7d"}
+    outcome = tried(tmp_path, meters("ab"), {"total": "a + b <= 190"}, values.tolist(), times, top=top)
+    traffic, random = outcome.to_json()["traffic"], np.random.default_rng(1)
+
+    def packed(rows):
+        """The payloads of both sites, in batches of so many rows."""
+        blocks = {}
+        for row, site in np.ndindex(1440, 2):
+            block = blocks.setdefault((row // rows, site), Block())
+            block.add(
+                1_714_521_600_000 + int(1000 * times[row] + random.integers(5)), {"a": values[row, site]}
+            )
+        return sum(len(encode(block)) for block in blocks.values())
+
+    assert traffic["batched"]["total"] == pytest.approx(packed(72) + 2 * 21 * 88, rel=0.05)
+    overhead = 2 * 5 * (140 + 29 + 2 * 132)  # a request, and an answer in two pieces
+    extra = traffic["plan_and_collect"]["total"] - traffic["plan"]["total"]
+    assert extra == pytest.approx(packed(288) + overhead, rel=0.05)
+    assert "with collect" in summarise(outcome)
