@@ -30,9 +30,10 @@ _FIRST_BACKOFF, _MAX_BACKOFF = 250, 10000
 _ACK_TIMEOUT, _MAX_ACK_TIMEOUT = 5000, 80000
 _CONNECT_TIMEOUT = 15000  # five times what a Pico W computes for a TLS handshake
 _LOOKUP_RETRY, _LOOKUP_REFRESH = 30000, 600000  # rare, since a lookup that fails can block for seconds
-# Keepalives in seconds. AWS IoT's range is 30 to 1,200, and 300 and 60 are common limits. 10 is the lowest
-# `max_keepalive` that Mosquitto allows.
-_FALLBACKS, _PORTABLE_KEEPALIVE = (1200, 300, 60, 30, 10), 30
+# Keepalives in seconds, each a little under a common limit, down to the lowest that Mosquitto allows (10).
+# Mosquitto 2.0.21 keeps dropping a client whose keepalive equals its `max_keepalive`.
+_FALLBACKS = 1100, 270, 55, 27, 9
+_RAISED_KEEPALIVE = 30  # the last offer, for a broker that has AWS IoT's minimum
 _IDLE_KEEPALIVE = 15  # the CPython node's, so that a short heartbeat does not ask for less
 _IDENTIFIER_REJECTED = 2  # how Mosquitto refuses a keepalive
 _CONNACK, _PUBLISH, _PUBACK, _SUBACK = 2, 3, 4, 9
@@ -132,7 +133,7 @@ class Link:
         wanted = self._wanted_keepalive()
         if wanted != self._wanted:
             self._wanted, self._refusals = wanted, 0
-        offers = [wanted] + [k for k in _FALLBACKS if k < wanted or wanted < k == _PORTABLE_KEEPALIVE]
+        offers = [wanted] + [k for k in _FALLBACKS if k < wanted] + [_RAISED_KEEPALIVE]
         self._keepalive = offers[self._refusals % len(offers)]
         flags = 0x0E  # a clean session, and a will at QoS 1
         # The id outlasts a reboot, so the broker then closes the old connection and sends its will.

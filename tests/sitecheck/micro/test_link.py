@@ -51,8 +51,8 @@ def assert_pings_after(node, link, seconds):
 @pytest.mark.parametrize(
     ("allowed", "keys", "offers", "ping"),
     [
-        (range(1, 101), {}, [18005, 1200, 300, 60], 60),
-        (range(1, 11), {}, [18005, 1200, 300, 60, 30, 10], 10),
+        (range(1, 101), {}, [18005, 1100, 270, 55], 55),
+        (range(1, 11), {}, [18005, 1100, 270, 55, 27, 9], 9),
         (range(30, 1201), {"keepalive": 5}, [5, 30], 5),
     ],
 )
@@ -67,7 +67,7 @@ def test_a_refused_keepalive_gives_way_to_another(through, mosquitto_fleet, allo
 def test_a_broker_that_refuses_by_hanging_up_is_asked_twice(through, mosquitto_fleet):
     with Fussy(mosquitto_fleet.port, range(1, 301), b"") as link:
         through(link, heartbeat="4h").connect()
-        assert offered(link) == [18005, 1200, 300] * 2
+        assert offered(link) == [18005, 1100, 270] * 2
 
 
 def test_hang_ups_in_an_outage_do_not_leave_a_short_keepalive(through, mosquitto_fleet):
@@ -88,7 +88,7 @@ def test_mosquitto_with_max_keepalive_does_not_lock_it_out(through, start, tmp_p
     version = "".join(broker.log).partition("mosquitto version ")[2].split()[0]
     with Link(port) as link:
         through(link, heartbeat="4h").connect()
-        assert offered(link)[-1] == (60 if [*map(int, version.split("."))] >= [2, 0, 12] else 18005)
+        assert offered(link)[-1] == (55 if [*map(int, version.split("."))] >= [2, 0, 12] else 18005)
 
 
 def test_the_programs_keepalive_cannot_lengthen_the_plans(through, mosquitto_fleet):
