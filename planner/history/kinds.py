@@ -40,29 +40,14 @@ _UNIT_WORD = re.compile(  # in a folded name, perhaps before a number or a word 
     r"[kmg]?bps|[cm]m|ft|kg|pp[mb]|deg_?[cf]|celsius|fahrenheit)(?:_(?:\d+|avg|mean|min|max))?$"
 )
 _LETTER_UNITS = {"temperature": ("c", "f", "k"), "level": ("m",), "volume": ("l",)}
-_AVERAGED_QUANTITIES = {
-    "power factor",
-    "voltage",
-    "frequency",
-    "temperature",
-    "humidity",
-    "pressure",
-    "level",
-    "speed",
-    "signal",
-    "battery",
-    "CO2",
-    "light",
-    "price",
-    "state",
-}
+_SUMMED_QUANTITIES = {"", "reactive power", "apparent power", "energy", "power", "current", "flow", "volume"}
 _AVERAGED_UNIT = re.compile(
     r"[°º].*|deg.*|[cfk]|%.*|k?v|volts?|hz|[hkm]?pa|m?bar|psi|pp[mb]|.g/m.*", re.IGNORECASE
 )
 _NUMBERING = re.compile(r"\d+|(?<![a-z])(phs|phase)?[a-z](?![a-z])")  # pump 2, zone B, phsA
 _DIGITS = re.compile(r"\d+([a-z]$)?")  # with no unit, F_1 and S_1 may be a flow and a state
 _MIN_LIKE = 5  # this many columns that name no quantity are taken for like things, such as plugs or districts
-_SIZE_RATIO = 30
+_SIZE_RATIO = 30  # loads in one unit seldom differ by more, while W and kW differ by 1,000
 _STEADY = 0.02  # standard deviation over mean, below which a column is a level rather than a load
 
 
@@ -75,7 +60,7 @@ class Kind(NamedTuple):
     @property
     def averaged(self) -> bool:
         """Whether a mean makes sense where a sum does not, as for temperatures."""
-        return bool(_AVERAGED_UNIT.fullmatch(self.unit)) or self.quantity in _AVERAGED_QUANTITIES
+        return bool(_AVERAGED_UNIT.fullmatch(self.unit)) or self.quantity not in _SUMMED_QUANTITIES
 
 
 def _split_words(name: str) -> str:
@@ -119,10 +104,11 @@ def largest_like_group(kinds: Mapping[str, Kind], values: Mapping[str, NDArray[n
 def _alike_without_units(
     columns: list[str], values: Mapping[str, NDArray[np.float64]], total: int
 ) -> list[str]:
+    """A guess, which `init` flags as one: a numbered family, all the columns, or those of a like size."""
     family = _largest_family(columns, _DIGITS)
-    if len(family) >= max(2, len(columns) / 5):
+    if len(family) >= max(2, len(columns) / 5):  # more than a chance pair among many
         return family
-    if len(columns) >= max(_MIN_LIKE, 0.8 * total):
+    if len(columns) >= max(_MIN_LIKE, 0.8 * total):  # a few names only happen to contain a quantity
         return columns
     if 2 * len(columns) <= total:  # the other names are quantities, so these may well be too
         return columns[:1]
@@ -130,7 +116,7 @@ def _alike_without_units(
     steady = {column: np.std(values[column]) < _STEADY * size[column] for column in columns}
     peers = (
         [b for b in columns if steady[a] == steady[b] and size[a] <= size[b] <= _SIZE_RATIO * size[a]]
-        for a in columns[:100]
+        for a in columns[:100]  # the search is quadratic
     )
     return max(peers, key=len)
 

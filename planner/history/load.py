@@ -1,7 +1,7 @@
 """A table of past readings as arrays, for fitting and replay."""
 
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from broker.common.errors import InputError
 from broker.common.text import escape_control, join_truncated
 from planner.history.formats.detect import TooManyRows, count_records, open_grids
-from planner.history.formats.grid import MAX_CELLS, MAX_RECORDS, Grid
+from planner.history.formats.grid import MAX_CELLS, MAX_RECORDS, Aliases, Grid
 from planner.history.merge import Catalog, make_catalog
 from planner.history.paths import DataPaths, describe_paths, find_files, list_files
 from planner.history.tables import LoadedTable, Piece, load_files, load_grids, read_with_words
 from sitecheck.core.documents import quote
 from sitecheck.sources.units import canonical_unit
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.names import loose_name, match_columns
+from sitecheck.table.names import loose_name, match_columns, with_a_column
 from sitecheck.table.options import DETECT, TableOptions
 from sitecheck.table.values import Words
 
@@ -72,21 +72,30 @@ def load_history(
     options: TableOptions = DETECT,
     *,
     words: Mapping[str, Words] | None = None,
+    missing_ok: bool = False,
 ) -> History:
     """Read past readings. Raises InputError.
 
     `path` is a file or a folder, or a sequence of them. `columns` maps each wanted sensor to the name of its
     column. `options` overrides what is detected, in every file. `words` gives some sensors a number for
-    each word, as their `values` do: `{"pump": {"OFF": 0, "ON": 150}}`.
+    each word, as their `values` do: `{"pump": {"OFF": 0, "ON": 150}}`. With `missing_ok`, sensors
+    that have no column are left out, as long as one has.
     """
     words = words or {}
+
+    def resolve(known: list[str], aliases: Aliases, diagnostics: Diagnostics) -> Mapping[str, str]:
+        wanted = _resolve_aliases(columns, known, aliases, diagnostics)
+        return (with_a_column(wanted, known) if missing_ok else None) or wanted
+
     max_rows = min(MAX_ROWS, MAX_CELLS // max(len(columns), 1))
     try:
         with open_data(path, options, max_rows) as (data, notes):
             if isinstance(data, Grid):
-                history = _from_grid(data, columns, words, max_rows)
+                history = _from_grid(
+                    data, resolve(data.table.columns, data.aliases, data.diagnostics), words, max_rows
+                )
             else:
-                history = _from_tables(data, columns, words, max_rows=max_rows, name=describe_paths(path))
+                history = _from_tables(data, resolve, words, max_rows=max_rows, name=describe_paths(path))
     except TooManyRows:
         raise InputError(
             f"{describe_paths(path)}: more than the limit of {max_rows:,} rows for {len(columns):,} sensors. "
@@ -124,7 +133,6 @@ def open_data(
 def _from_grid(grid: Grid, columns: Mapping[str, str], words: Mapping[str, Words], max_rows: int) -> History:
     """The history in one table."""
     table = grid.table
-    columns = _resolve_aliases(columns, table.columns, grid.aliases, grid.diagnostics)
     width = len(columns)
     times, readings, given = array("d"), array("d"), bytearray()
     stamps: list[str] = []
@@ -154,33 +162,31 @@ def _from_grid(grid: Grid, columns: Mapping[str, str], words: Mapping[str, Words
 
 def _from_tables(
     tables: list[LoadedTable],
-    columns: Mapping[str, str],
+    resolve: Callable[[list[str], Aliases, Diagnostics], Mapping[str, str]],
     words: Mapping[str, Words],
     *,
     max_rows: int,
     name: str,
 ) -> History:
-    """The history in several tables."""
+    """The history in several tables. `resolve` says which column each sensor wants, among those known."""
 
-    def match(catalog: Catalog) -> list[str]:
+    def match(catalog: Catalog) -> dict[str, list[Piece]]:
         diagnostics, known = Diagnostics(name), list(catalog.sensors)
-        places = match_columns(
-            _resolve_aliases(columns, known, catalog.aliases, diagnostics), known, diagnostics
-        )
+        wanted = resolve(known, catalog.aliases, diagnostics)
+        places = match_columns(wanted, known, diagnostics)
         catalog.notes += diagnostics.notes
-        return [known[at] for at in places]
+        return {sensor: catalog.sensors[known[at]] for sensor, at in zip(wanted, places, strict=True)}
 
     try:
-        chosen = match(catalog := make_catalog(tables))
+        pieces = match(catalog := make_catalog(tables))
     except InputError as error:
         try:  # the spec may name its sensors after files that looked like one series
-            chosen = match(catalog := make_catalog(tables, by_file=True))
+            pieces = match(catalog := make_catalog(tables, by_file=True))
         except InputError:
             raise error from None
-    used = {piece.table.name for sensor in chosen for piece in catalog.sensors[sensor]}
+    columns, used = list(pieces), {piece.table.name for own in pieces.values() for piece in own}
     if unused := dict.fromkeys(table.name for table in tables if table.name not in used):
         catalog.notes.append(f"Not used, since no sensor has a column there: {join_truncated(unused, 3)}.")
-    pieces = {sensor: catalog.sensors[column] for sensor, column in zip(columns, chosen, strict=True)}
     translated = [quote(piece.column) for sensor in columns if words.get(sensor) for piece in pieces[sensor]]
     # The first reading, without the words, took those cells for unknown.
     stale = {f"{column} is unknown in" for column in translated}
@@ -188,12 +194,12 @@ def _from_tables(
     merged = Catalog(_with_words(pieces, words), catalog.notes).merge(columns)
     if len(merged.times) > max_rows:
         raise TooManyRows
-    values = np.full((len(merged.times), len(chosen)), np.nan)
+    values = np.full((len(merged.times), len(columns)), np.nan)
     given = np.zeros(values.shape, bool)
     for at, column in enumerate(columns):
         rows, readings = merged.columns[column]
         values[rows, at], given[rows, at] = readings, True
-    return History(list(columns), merged.times, merged.stamps, values, given, catalog.notes, merged.units)
+    return History(columns, merged.times, merged.stamps, values, given, catalog.notes, merged.units)
 
 
 def _with_words(sensors: dict[str, list[Piece]], words: Mapping[str, Words]) -> dict[str, list[Piece]]:
@@ -214,7 +220,7 @@ def _with_words(sensors: dict[str, list[Piece]], words: Mapping[str, Words]) -> 
 def _resolve_aliases(
     wanted: Mapping[str, str],
     columns: list[str],
-    aliases: Mapping[str, tuple[str, ...]],
+    aliases: Aliases,
     diagnostics: Diagnostics,
 ) -> Mapping[str, str]:
     """`wanted`, with each short name of an Influx series replaced by its column."""

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from broker.common.errors import InputError
 from broker.common.text import escape_control
 from planner.history.formats.detect import count_records, open_grids
-from planner.history.formats.grid import MAX_RECORDS, Grid
+from planner.history.formats.grid import MAX_RECORDS, Aliases, Grid
 from sitecheck.table.dates import MONTH_OF
 from sitecheck.table.diagnostics import AmbiguousDateError, NoReadingsError
 from sitecheck.table.names import (
@@ -62,7 +62,7 @@ class LoadedTable:
     stamps: list[str]
     columns: dict[str, ColumnData]
     units: Mapping[str, str]
-    aliases: Mapping[str, tuple[str, ...]]
+    aliases: Aliases
     format: Mapping[str, str]
     notes: list[str]
     has_zone: bool

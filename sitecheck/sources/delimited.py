@@ -12,9 +12,8 @@ from sitecheck.sources.units import with_stated_unit
 from sitecheck.table.names import ONLY_TIME_NAME, folded, is_unit, sensor_name, split_name
 from sitecheck.table.numerals import DecimalMarks, is_number, parse_number, split_quantity
 
-MAX_COLUMNS = 10_000
+MAX_COLUMNS, _MAX_NAME = 10_000, 1000  # far above any logger's, and a bound on a node's memory
 _MAX_ABOVE = 20  # lines above the data that may turn out to be the header
-_MAX_NAME = 1000
 _SEPARATORS = "\t;|,"
 _NAME_COLUMNS = ("sensor", "name", "entity_id", "tag")
 _VALUE_COLUMNS = ("value", "state", "reading")

@@ -8,6 +8,7 @@ from sitecheck.sources.arrivals import BadLine, Row, Series
 from sitecheck.sources.lines import MAX_LINE, as_reading
 from sitecheck.sources.units import with_stated_unit
 
+# These bounds are far above what Telegraf writes, and keep the caches small.
 MAX_SERIES = 2000  # characters in a measurement, its tags and one field's key
 _NAMING_TAGS = ("sensor", "name", "entity_id")
 _MAX_TAGS = 16  # that each give a name

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Iterator
 
 from broker.common.files import MIB, guess_encoding
+from sitecheck.table.numerals import UNKNOWN_WORD
 
-MAX_LINE = MIB
+MAX_LINE = MIB  # room for a JSON line of 30,000 sensors
 TOO_LONG = "\ud800"  # stands for a line over the limit: no decoder gives a lone surrogate
 _CHUNK = 16384
-_UNKNOWN_WORDS = frozenset({"", "nan", "-nan", "null", "none", "unavailable", "unknown", "n/a"})
 
 
 def as_reading(value: object) -> float:
@@ -24,7 +24,9 @@ def as_reading(value: object) -> float:
 
 def says_unknown(value: object) -> bool:
     """Whether a value is a usual way to say that there is no reading, and so needs no warning."""
-    return value is None or (isinstance(value, str | float) and str(value).strip().lower() in _UNKNOWN_WORDS)
+    if not isinstance(value, str | float):
+        return value is None
+    return not (text := str(value).strip()) or bool(UNKNOWN_WORD.fullmatch(text))
 
 
 def line_batches(read: Callable[[int], bytes]) -> Iterator[list[str]]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from sitecheck.sources.lines import as_reading
 
-MAX_STEPS = 32
+MAX_STEPS = 32  # `find` recurses once for each
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _WORD = rf"""{_QUOTED}|[^\[\]="'\s](?:[^\[\]="']*[^\[\]="'\s])?"""
 _STEP = re.compile(

@@ -16,7 +16,7 @@ from sitecheck.sources.arrivals import Deliver
 from sitecheck.sources.lines import as_reading
 
 GROUP = "sitecheck.sources"
-FIRST_BACKOFF, MAX_BACKOFF = 1.0, 60.0
+FIRST_BACKOFF, MAX_BACKOFF = 1.0, 60.0  # seconds: quick after a glitch, and quiet while a device is away
 _MAX_SENSORS = 500_000  # as in a spec
 Readings = Iterable[Mapping[str, object]]
 

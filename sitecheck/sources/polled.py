@@ -13,8 +13,8 @@ from broker.common.error_counter import ErrorCounter
 from sitecheck.sources.arrivals import Deliver
 from sitecheck.sources.lines import as_reading, says_unknown
 
-MAX_BYTES = 4096
-_POWER_ON = 85000
+MAX_BYTES = 4096  # one page, which is all that a sysfs file can hold
+_POWER_ON = 85000  # a DS18B20 reads 85 degrees until it has measured
 _FAILED_CONVERSION = 127_500, 127_999  # 0x07FF at each resolution, which is above the part's range
 _OWFS_FILES = re.compile(r"temperature(?:9|1[0-2])?|fasttemp|latesttemp")  # the kernel's is `temperature` too
 _ONE_WIRE_ID = re.compile(r"(?:10|22|28|3b|42)-[0-9a-f]{12}")  # the thermometers' family codes

@@ -7,14 +7,13 @@ from typing import Any
 
 from sitecheck.sources.arrivals import BadLine, ByUnit, Row, Series
 from sitecheck.sources.lines import MAX_LINE, as_reading
+from sitecheck.sources.timestamps import FIRST_DATE
 from sitecheck.sources.units import MAX_UNIT
 
 VERSION = 10
 _SECONDARY_UNITS = 16  # the one feature bit that RFC 9100 adds; units are never converted here
-_FIRST_ABSOLUTE = 2**28  # a smaller time counts from now
 _MAX_AHEAD = 2.0  # seconds; a record that is further ahead is a forecast or a set point
-_MAX_NAME = 1000
-_MAX_NAMES = 10_000
+_MAX_NAME, _MAX_NAMES = 1000, 10_000  # far above any device's, and a bound on what is remembered
 _VALUES = ("v", "vs", "vb", "vd", "s")
 _KEYS = frozenset((*_VALUES, "n", "bn", "bt", "bv", "bs", "bu", "bver"))
 _PLAIN_KEYS = frozenset((*_VALUES, "n", "u", "t", "ut"))  # neither base fields nor extensions
@@ -70,7 +69,7 @@ class SenML:
             has_value.update([series.label for series, _, _, _, is_sum in records if not is_sum])
         moments: dict[float, dict[Series, Any]] = {}
         for series, time, unit, value, is_sum in records:
-            if _MAX_AHEAD < time < _FIRST_ABSOLUTE or (is_sum and series.label in has_value):
+            if _MAX_AHEAD < time < FIRST_DATE or (is_sum and series.label in has_value):
                 continue
             values = moments.setdefault(time, {})
             if series in values:
@@ -78,12 +77,10 @@ class SenML:
                 values[series] = ByUnit((held if type(held) is ByUnit else {"": held}) | {unit: value})
             else:
                 values[series] = ByUnit({unit: value}) if unit else value
-        # Times that count from now are the newest.
-        times = (
-            sorted(moments, key=lambda time: (time < _FIRST_ABSOLUTE, time)) if len(moments) > 1 else moments
-        )
+        # A time below FIRST_DATE counts from now, so those are the newest.
+        times = sorted(moments, key=lambda time: (time < FIRST_DATE, time)) if len(moments) > 1 else moments
         return [
-            (moments[time], time, 0.0) if time >= _FIRST_ABSOLUTE else (moments[time], None, max(-time, 0.0))
+            (moments[time], time, 0.0) if time >= FIRST_DATE else (moments[time], None, max(-time, 0.0))
             for time in times
         ]
 

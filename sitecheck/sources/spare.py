@@ -9,8 +9,7 @@ from sitecheck.sources.arrivals import ByUnit, Row, Series
 from sitecheck.sources.timestamps import Timestamp, find_timestamp, parse_timestamp
 from sitecheck.sources.units import with_stated_unit
 
-MAX_SPARE = 10_000
-_MAX_TEXT = 100
+MAX_SPARE, _MAX_TEXT = 10_000, 100  # names, and characters in a value: a few MB at worst
 
 
 class _Spare(NamedTuple):

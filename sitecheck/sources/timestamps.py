@@ -21,8 +21,8 @@ _DATE_KEYS = ("t", "bt", "tst", *spellings("last_reported", "last_updated", "las
 _ENVELOPE_KEYS = ("meta", "metadata", "header")  # objects that describe the message that holds them
 TIME_FIELDS = tuple(dict.fromkeys((*_TIMESTAMP_KEYS, *_DATE_KEYS, *_ENVELOPE_KEYS)))
 _RANKS = {key: rank for rank, key in enumerate(TIME_FIELDS)}
-FIRST_DATE = 2**28  # a smaller number of seconds is an uptime or a counter, not a date
-_MAX_LENGTH = 64
+FIRST_DATE = 2**28  # a smaller number of seconds is an uptime or a counter, not a date, as in RFC 8428
+_MAX_LENGTH = 64  # twice that of ISO 8601 with nanoseconds
 _EPOCH = datetime(1970, 1, 1)
 _DIGITS = re.compile(r"(20\d{6})(\d{6})(\d{3})?")  # as Unix time, these would be in the 27th century
 _YEAR_FIRST = re.compile(r"^(\d{4})[/.](\d\d)[/.](\d\d)")
@@ -58,6 +58,7 @@ def parse_timestamp(written: object, key: str = "") -> Timestamp:
         return Timestamp(None, math.nan, False, key)
     if 2e13 <= number < 2.1e16 and (digits := _DIGITS.fullmatch(str(written).strip())):
         return _parse_date(written, f"{digits[1]}T{digits[2]}.{digits[3] or 0}", key)
+    # In each unit, these bounds are the year 5138; in the next finer one, 1973.
     per_second = 1 if number < 1e11 else 1e3 if number < 1e14 else 1e6 if number < 1e17 else 1e9
     return Timestamp(written, number / per_second, True, key)
 

@@ -26,7 +26,7 @@ from sitecheck.sources.paths import Step, find, has_shape_for, parse_path
 from sitecheck.sources.timestamps import find_timestamp
 from sitecheck.sources.units import with_stated_unit
 
-MAX_PAYLOAD = MIB
+MAX_PAYLOAD = MIB  # as for a line on stdin
 BIRTH_SECONDS = 5.0  # a device that comes back may send its first reading this long before it says online
 _AVAILABILITY = {"online": True, "true": True, "1": True, "offline": False, "false": False, "0": False}
 

@@ -14,7 +14,7 @@ from sitecheck.sources.paths import spellings
 UNIT_KEYS = spellings("unit", "units", "uom", "unit_of_measurement", "unit_of_measure")
 UNIT_SUFFIXES = ("_unit", "_units", "Unit", "Units")  # after the value's own key
 _TASMOTA_KEYS = {"Temperature": "TempUnit", "DewPoint": "TempUnit", "Pressure": "PressureUnit"}
-MAX_UNIT = 40  # characters
+MAX_UNIT = 40  # characters; more than any real unit has, and a bound on the cache
 _SPELLINGS = {
     **dict.fromkeys(("cel", "°c", "oc", "degc", "celsius"), "c"),  # NFKC turns a mistyped º into o
     **dict.fromkeys(("°f", "of", "degf", "fahrenheit"), "f"),

@@ -181,7 +181,12 @@ class Body:
         cells = [cell.strip() for cell in self.separator.join(cells).split(self.separator)]
         at, numbers = self.clock.places[0], (a for a, kind in enumerate(shape.kinds) if kind == "number")
         akin = not set(folded(cells[at]).split("_")).isdisjoint(shape.words[at].split("_"))
-        return akin and all(kind_of(cells[a]) == "text" and not is_unit(cells[a]) for a in numbers)
+        # A row of units may follow a header that is repeated.
+        worded = (
+            kind_of(cells[a]) == "text" and (cells[a] == shape.header.names[a] or not is_unit(cells[a]))
+            for a in numbers
+        )
+        return akin and all(worded)
 
     def _skip(self, line: int, cells: list[str], time: str, other: LineCounter, untimed: LineCounter) -> None:
         separator, header = self.separator, self._shape.header.cells

@@ -11,7 +11,6 @@ from sitecheck.table.names import MAX_NAME, TIME_NAME, folded, is_unit, tidy_nam
 
 _MAX_ROWS = 30  # between the names and the data; an SMA inverter, the most seen, has 9 header rows
 _COMMENT = re.compile(r"#|//|[%!*;] ")
-_SETTING = re.compile(r":$|: |=")
 
 
 class Header(NamedTuple):
@@ -37,12 +36,12 @@ def pick_names(above: list[Line], width: int, filled: int, anchor: int) -> int |
     """
 
     def could_name(row: list[str]) -> bool:
-        if len(row) > 1 and names_time(_uncommented(row, width), anchor):
-            return True
+        timed = len(row) > 1 and names_time(_uncommented(row, width), anchor)
         if row[0] != "#" and _COMMENT.match(row[0]):  # a remark, unless it has just a name for each column
-            remark = any(_SETTING.search(cell) or kind_of(cell) in TIME_KINDS for cell in row[:3])
-            return not remark and filled - 1 <= used_width(row) <= width
-        return 2 * len(row) > width and bool(re.search(r"\w", "".join(row)))
+            settings = (cell.endswith(":") or (not timed and re.search(": |=", cell)) for cell in row)
+            remark = any(settings) or any(kind_of(cell) in TIME_KINDS for cell in row[:3])
+            return not remark and filled - 1 <= used_width(row) <= (len(row) if timed else width)
+        return timed or (2 * len(row) > width and bool(re.search(r"\w", "".join(row))))
 
     def score(at: int) -> tuple[float, int]:
         """A point for each different name. A doubt costs 40%: it settles a tie, but loses to twice the names."""

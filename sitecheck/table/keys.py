@@ -76,10 +76,11 @@ def find_keys(
         if hints[at] == _Hint.STATUS or not _splits(rows, keys, at):
             continue
         name = quote(shape.header.names[at])
-        if _side_by_side(rows, keys, at, hints[at], unnamed and not keys):
+        verdict = _side_by_side(rows, keys, at, hints[at], unnamed and not keys)
+        if verdict:
             keys.append(at)
             diagnostics.doubt(f"{name} was read as naming each row's sensor. If not, give --layout wide.")
-        elif hints[at] != _Hint.NUMBER:
+        elif verdict is None:
             diagnostics.doubt(f"If {name} names each row's sensor, give --name-column.")
     # Readings in two units are never one sensor.
     keys += [
@@ -180,28 +181,30 @@ def _add_by_shared_times(rows: list[_Row], keys: list[int], hints: dict[int, _Hi
     return chosen
 
 
-def _side_by_side(rows: list[_Row], keys: list[int], at: int, hint: _Hint, unnamed: bool) -> bool:
-    """Whether a column's labels report side by side, within what `keys` takes for one sensor."""
+def _side_by_side(rows: list[_Row], keys: list[int], at: int, hint: _Hint, unnamed: bool) -> bool | None:
+    """Whether a column's labels report side by side within one sensor of `keys`. None if the rows do not say."""
     together, apart = _group(rows, [_STRETCH, *keys]), _group(rows, [_STRETCH, *keys, at])
     returns = [pair for series in together for pair in _returns(series, at)]
-    if not returns or hint == _Hint.DEVICE:
-        return bool(returns)
+    if returns and hint == _Hint.DEVICE:
+        return True
     shared_clock = missed_beats(map(_times, together))
-    if len(rows) >= 3 * len(apart):  # any two rows are in order and on a beat
-        if shared_clock > UNSTEADY and 4 * _reversals(apart) < _reversals(
-            together
-        ):  # a few are clock changes
+    if returns and len(rows) >= 3 * len(apart):  # any two rows are in order and on a beat
+        # Does the file start over for each label? Time also goes back a few times as the clocks change.
+        if shared_clock > UNSTEADY and 4 * _reversals(apart) < _reversals(together):
             return True
-        step = usual_step(_times(max(together, key=len)))
-        # A number that counts round and round has a beat too, but no better than the clock that it is on.
-        slack = JITTER * step if hint == _Hint.NUMBER else None
-        own_clocks = missed_beats(map(_times, apart), slack)
-        steadier = own_clocks < shared_clock / 2 if hint == _Hint.NUMBER else own_clocks <= shared_clock
+        # Does each label keep its beat, and no worse than the rows do together?
+        times = _times(max(together, key=len))
+        step = (times[-1] - times[0]) / len(times)
         late = sum(abs(gap - beat) > JITTER * beat for gap, beat in returns)
-        if steadier and late <= UNSTEADY * len(returns) and step < 86400:  # weekdays have a beat of a week
-            return True
+        if late <= UNSTEADY * len(returns) and usual_step(times) < 86400:  # weekdays have a beat too
+            if hint == _Hint.NUMBER:  # so has a count that goes round, but no better than the clock it is on
+                return missed_beats(map(_times, apart), JITTER * step) < shared_clock / 2 or None
+            if missed_beats(map(_times, apart)) <= shared_clock:
+                return True
+    if hint == _Hint.NUMBER:
+        return False
     # Devices that report on change have no beat, so only the lack of another name speaks for them.
-    return unnamed and hint == _Hint.UNFAMILIAR and shared_clock > UNSTEADY
+    return (unnamed and bool(returns) and shared_clock > UNSTEADY) or None
 
 
 def _group(rows: Iterable[_Row], columns: list[int]) -> list[list[_Row]]:

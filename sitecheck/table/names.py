@@ -163,6 +163,14 @@ def find_column(flag: str, typed: str, names: Sequence[str], diagnostics: Diagno
     raise diagnostics.fault(f"{flag}: there is no column {quote(typed)}.{hint}")
 
 
+def with_a_column(wanted: Mapping[str, str], columns: Sequence[str]) -> dict[str, str]:
+    """The sensors for which `match_columns` finds some column."""
+    loose, derived = {*map(loose_name, columns)}, {*map(sensor_name, columns)}
+    return {
+        name: given for name, given in wanted.items() if loose_name(given or name) in loose or name in derived
+    }
+
+
 def match_columns(wanted: Mapping[str, str], columns: Sequence[str], diagnostics: Diagnostics) -> list[int]:
     """The place of each sensor's column."""
     exact = {column: at for at, column in enumerate(columns)}

@@ -23,6 +23,8 @@ MAX_RECORDS = 10_000_000  # in a file that is converted, and in all the files of
 MAX_CELLS = 200_000_000  # rows times sensors, which is 2 GB as arrays
 _BATCH_CELLS = 20_000  # held in memory at once
 
+Aliases = Mapping[str, tuple[str, ...]]
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -37,7 +39,7 @@ class Grid:
     options: TableOptions
     diagnostics: Diagnostics
     sheet: str = ""
-    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    aliases: Aliases = field(default_factory=dict)
     format: Mapping[str, str] = field(default_factory=dict)
     original: "Grid | None" = None
 

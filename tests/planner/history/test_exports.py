@@ -154,6 +154,7 @@ def test_whole_readings_are_no_identifiers(tmp_path, heading, cell):
         "# Logger: 7,Started: 2024-03-13 00:00,Rows: 48",
         "# made by,hand",
         "#D,Data:,48,2024-03-13 00:00",
+        "# Date:,today",
         "// gain=2,offset=0,range=10",
     ],
 )

@@ -236,3 +236,12 @@ def test_each_sensor_reads_its_own_words(tmp_path, layout):
     words = {"pump": {"ON": 150, "OFF": 0}, "fan": {"ON": 60, "1": 30}}
     history = load_history(tmp_path, {name: name for name in cells}, words=words)
     np.testing.assert_array_equal(history.values, [[150, 60], [0, 30], [np.nan, 2.5]])
+
+
+@pytest.mark.parametrize("files", ["a", "ab"])
+def test_sensors_with_no_column_can_be_left_out(tmp_path, files):
+    for name in files:
+        month(tmp_path / f"{name}.csv", name.upper(), 1, 1)
+    assert load_history(tmp_path, {name: name for name in "cab"}, missing_ok=True).sensors == list(files)
+    with pytest.raises(InputError, match="no column 'c'"):
+        load_history(tmp_path, {"c": "c"}, missing_ok=True)
