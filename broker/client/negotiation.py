@@ -6,8 +6,9 @@ from broker.client.access import Address
 
 MAX_KEEPALIVE = 65_535  # the field has 16 bits
 PORTABLE_KEEPALIVES = 30, 1200  # the range of AWS IoT Core, the narrowest that we know of
-# For a broker with a lower maximum, which MQTT 3.1.1 cannot state: most clients' default, and a node's.
-_SHORT_KEEPALIVES = 60, 15
+# For a broker with a lower maximum, which MQTT 3.1.1 cannot state. They lie just under round limits, since
+# Mosquitto 2.0.21 keeps dropping a client whose keepalive is exactly its maximum.
+_SHORT_KEEPALIVES = 270, 55, 9
 
 _Request = tuple[Address, str]  # a broker, and what an offer asks of it beyond the next offer
 

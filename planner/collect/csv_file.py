@@ -23,6 +23,10 @@ from sitecheck.record.codec import MAX_SENSORS, Block
 _STAMP = re.compile(rb"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z,")
 _stamp_of = itemgetter(slice(len("1970-01-01T00:00:00.000Z")))
 _EPOCH = datetime.fromtimestamp(0, UTC)
+_SECONDS = [
+    f":{second // 60:02}:{second % 60:02}" for second in range(3600)
+]  # formatting took half of the time
+_MILLISECONDS = [f".{count:03}Z" for count in range(1000)]
 _FORMULA_MARKS = ("=", "+", "-", "@")  # a spreadsheet would run a heading that starts with one
 
 
@@ -33,7 +37,7 @@ def _hour(hours: int) -> str:
 
 def stamp(time: int) -> str:
     """Unix milliseconds in ISO 8601."""
-    return f"{_hour(time // 3_600_000)}:{time // 60_000 % 60:02}:{time // 1000 % 60:02}.{time % 1000:03}Z"
+    return _hour(time // 3_600_000) + _SECONDS[time // 1000 % 3600] + _MILLISECONDS[time % 1000]
 
 
 def file_name(time: int) -> str:

@@ -18,7 +18,7 @@ from sitecheck.table.flags import add_table_flags, table_options
 if TYPE_CHECKING:
     from sitecheck.runtime.action import Action
 
-GRACE_SECONDS = 2.0  # for the violation's command to finish, once we are told to stop
+GRACE_SECONDS = 2.0  # for a local command to finish, once we are told to stop
 
 
 def main() -> None:
@@ -88,16 +88,16 @@ def _add_group(parser: argparse.ArgumentParser, heading: str, options: tuple[Opt
 
 
 class _Output:
-    """Where a site's messages go: to stdout, and to the violation's command."""
+    """Where a site's messages go: to stdout, and to the local commands."""
 
     def __init__(self, site: str, values: Mapping[str, Any]) -> None:
         self._site = site
         self._action: Action | None = None
-        words, gap, timeout = (values[option.name] for option in ACTION_OPTIONS)
-        if words:
+        on_violation, on_recovery, gap, timeout = (values[option.name] for option in ACTION_OPTIONS)
+        if on_violation or on_recovery:
             from sitecheck.runtime import action
 
-            self._action = action.Action(words, site, gap, timeout)
+            self._action = action.Action(on_violation or (), site, gap, timeout, on_recovery or ())
 
     def emit(self, status: Status, time: str | None = None) -> None:
         if self._action is not None:

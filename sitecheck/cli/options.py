@@ -111,10 +111,17 @@ _SENSOR_HELP = {name: f"like --{name.replace('_', '-')}, for the sensors' broker
 }
 ACTION_OPTIONS = (
     Option("on_violation", "COMMAND", _command, "a command to run, without a shell, when a rule is broken"),
-    Option("on_violation_gap", "TIME", duration(0.1), "minimum time between runs of it (default 5s)", 5.0),
-    Option("on_violation_timeout", "TIME", duration(0.1), "kill it after this long (default 30s)", 30.0),
+    Option("on_recovery", "COMMAND", _command, "a command to run when every rule holds again"),
+    Option(
+        "on_violation_gap",
+        "TIME",
+        duration(0.1),
+        "the least time from the first to the next run of either (default 5s)",
+        5.0,
+    ),
+    Option("on_violation_timeout", "TIME", duration(0.1), "kill either after this long (default 30s)", 30.0),
 )
-ACTION_HEADING = "Local command"
+ACTION_HEADING = "Local commands"
 GROUPS = {
     "The node": (
         Option("fleet", "NAME", text, "the fleet's name, which is `name` in the spec"),

@@ -79,7 +79,7 @@ def test_only_an_explicit_refusal_of_mqtt_5_is_remembered(by_connack, mqtt5_agai
     assert negotiator.offer(BROKER, wanted).mqtt5 == mqtt5_again
 
 
-@pytest.mark.parametrize(("by_connack", "offered"), [(True, [3600, 1200, 60, 15]), (False, [3600, 1200])])
+@pytest.mark.parametrize(("by_connack", "offered"), [(True, [3600, 1200, 270, 55, 9]), (False, [3600, 1200])])
 def test_only_a_refusal_leads_to_a_short_keepalive(by_connack, offered):
     negotiator, wanted = Negotiator(), Offer(mqtt5=False, keepalive=3600)
     made = [negotiator.offer(BROKER, wanted).keepalive]

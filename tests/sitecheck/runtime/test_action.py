@@ -1,4 +1,4 @@
-"""`--on-violation`."""
+"""`--on-violation` and `--on-recovery`."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from sitecheck.core.status import Status, Violation
 from sitecheck.runtime.action import Action
 from tests.support import wait_for
 
-OK = Status("ok", {})
+OK, UNKNOWN = Status("ok", {}), Status("unknown", {})
 RECORD = """
 import json, os, sys, time
 with open(sys.argv[1], "a") as file:
@@ -38,8 +38,9 @@ def runs(tmp_path):
 
 @pytest.fixture
 def action(tmp_path, capfd):
-    def action(*more, gap=0.0, timeout=30):
-        return Action([sys.executable, "-S", "-c", RECORD, str(tmp_path / "runs"), *more], "a", gap, timeout)
+    def action(*more, gap=0.0, timeout=30, recovers=False):
+        words = [sys.executable, "-S", "-c", RECORD, str(tmp_path / "runs"), *more]
+        return Action(words, "a", gap, timeout, [*words, "recovered"] if recovers else ())
 
     return action
 
@@ -59,6 +60,29 @@ def test_it_runs_for_each_newly_broken_rule_and_not_for_a_new_band(action, runs)
     acting.notice(broken("y"))
     acting.close()
     assert rules(runs) == [["x"], ["x", "y"], ["y"]]
+
+
+@pytest.mark.parametrize(
+    ("later", "ran"),
+    [
+        ([UNKNOWN], "violation"),
+        ([UNKNOWN, OK, UNKNOWN, OK, OK], "violation ok"),
+        ([OK, UNKNOWN], "violation"),
+        ([OK, broken("x")], "violation violation"),
+        ([OK, broken("x"), OK], "violation violation ok"),
+    ],
+)
+def test_recovery_runs_last_and_only_while_every_rule_is_known_to_hold(action, runs, later, ran):
+    acting = action(gap=1000, recovers=True)
+    for status in OK, broken("x"):
+        acting.notice(status)
+    wait_for(runs, "the first run")
+    for status in later:
+        acting.notice(status)
+    acting.close()
+    assert [(run["state"], run["words"]) for run in runs()] == [
+        (state, ["recovered"] * (state == "ok")) for state in ran.split()
+    ]
 
 
 def test_there_is_no_shell_and_names_and_secrets_stay_out_of_words_and_variables(action, runs, monkeypatch):
