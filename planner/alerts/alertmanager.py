@@ -4,6 +4,10 @@ Alertmanager resolves an alert that is not sent again in time, so a dead watch w
 Ours therefore last for weeks, and end only when a watch resolves them. It asks which are firing, and so
 also resolves those of the watch before it.
 
+Alertmanager remembers for hours which labels it has paged for, and misses a recovery that falls within a silence.
+So each alert gets an `episode` label when it begins to fire. Here it is known by its other labels, so that it keeps
+its episode through updates and through a restart of the watch.
+
 A problem that ended before it could be sent is fired all the same, and left to expire.
 """
 
@@ -19,18 +23,18 @@ from urllib.parse import urlencode, urlsplit
 
 from broker.common.clock import monotonic
 from planner.alerts.endpoint import Endpoint
-from planner.alerts.notification import CONSTRAINT, INCIDENT, LEARNED_UNKNOWN, MONITOR, SITE, AlertState, Body
+from planner.alerts.notification import INCIDENT, LEARNED_UNKNOWN, MONITOR, AlertState, Body, Subject
 from planner.alerts.notifier import NotifierError
 from planner.monitor.events import stamp
 
-RESEND_SECONDS = 30.0
-FIRING_SECONDS = 30 * 86400.0
+RESEND_SECONDS = 30.0  # Alertmanager forgets its alerts when it restarts
+FIRING_SECONDS = 30 * 86400.0  # longer than a dead watch could go unnoticed
 MIN_FIRING_SECONDS = 3.0  # Alertmanager notifies nobody of an alert that is resolved before its group is sent
 MISSED_SECONDS = 60.0  # longer than Alertmanager's default `group_wait`
-ALIVE_SECONDS = 120.0
-EVENT_SECONDS = 3600.0
+ALIVE_SECONDS = 4 * RESEND_SECONDS  # so that a failed resend or two pages nobody
+EVENT_SECONDS = 3600.0  # as long as a node keeps a past violation on the broker
 _PATH, _JOB, _PREFIX = "/api/v2/alerts", "sitebounds-watch", "Sitebounds"
-_MAX_IN_POST = 500
+_MAX_IN_POST = 500  # a few hundred kB, which a proxy in front of it will pass
 
 # An alert's name and severity, by verdict or else by event.
 _KINDS = {
@@ -58,6 +62,7 @@ class _Alert(NamedTuple):
     summary: str
     start: float
     end: float
+    episode: str = ""
 
 
 class Alertmanager:
@@ -88,13 +93,15 @@ class Alertmanager:
         resend = began >= self._resend_at
         wanted = dict(self._wanted(state, now))
         changed = {
-            labels: alert for labels, alert in self._missed(message, firing, now) if labels not in wanted
+            labels: alert._replace(episode=firing.get(labels, alert).episode)
+            for labels, alert in self._missed(message, firing, now)
+            if labels not in wanted
         }
         for labels, alert in wanted.items():
             if (old := firing.get(labels)) is None:
                 changed[labels] = alert
             elif resend or old.summary != alert.summary or _expires(old, now) != _expires(alert, now):
-                changed[labels] = alert._replace(start=old.start)
+                changed[labels] = alert._replace(start=old.start, episode=old.episode)
         wait = math.inf
         for labels, alert in firing.items():
             if labels in wanted or _expires(alert, now) or not _is_over(dict(labels), state):
@@ -115,10 +122,11 @@ class Alertmanager:
         body, date = self._endpoint.get(urlencode({"filter": f'job="{_JOB}"'}))
         try:
             firing = {
-                frozenset(alert["labels"].items()): _Alert(
+                frozenset(label for label in alert["labels"].items() if label[0] != "episode"): _Alert(
                     alert["annotations"].get("summary", ""),
                     datetime.fromisoformat(alert["startsAt"]).timestamp(),
                     datetime.fromisoformat(alert["endsAt"]).timestamp(),
+                    alert["labels"].get("episode", ""),
                 )
                 for alert in json.loads(body)
                 if self._own.items() <= alert["labels"].items()
@@ -146,10 +154,13 @@ class Alertmanager:
             )
         if self._dead_man or state.stopped:
             summary = "the watch has stopped, so no verdict is known"
-            yield self._labels("WatchDown", "critical", {}), _Alert(summary, now, now + FIRING_SECONDS)
+            yield (
+                self._labels("WatchDown", "critical", {}),
+                _Alert(summary, now, now + FIRING_SECONDS, state.began),
+            )
         for body in state.problems.values():
             for labels in self._labels_of(body):
-                yield labels, _Alert(body["text"], now, now + FIRING_SECONDS)
+                yield labels, _Alert(body["text"], now, now + FIRING_SECONDS, _episode(body))
 
     def _missed(
         self, message: dict[str, Any], firing: dict[Labels, _Alert], now: float
@@ -158,24 +169,30 @@ class Alertmanager:
         for body in message["notifications"]:
             if body["event"] in _EVENTS:
                 labels = self._labels(_EVENTS[body["event"]], "warning", body)
-                yield labels, _Alert(body["text"], now, now + EVENT_SECONDS)
+                yield labels, _Alert(body["text"], now, now + EVENT_SECONDS, _episode(body))
             for labels in self._labels_of(body):
                 if labels not in firing:
-                    yield labels, _Alert(f"at {body.get('time')}, {body['text']}", now, now + MISSED_SECONDS)
+                    summary = f"at {body.get('time')}, {body['text']}"
+                    yield labels, _Alert(summary, now, now + MISSED_SECONDS, _episode(body))
+
+
+def _episode(body: Body) -> str:
+    """It comes from the notification, so that every member of a cluster gets the same labels."""
+    return str(body.get("since") or body.get("time", ""))
 
 
 def _expires(alert: _Alert, now: float) -> bool:
-    """Whether an alert was meant to end by itself."""
-    return alert.end <= now + EVENT_SECONDS + 60
+    """Whether an alert was meant to end by itself, within hours, and not to last for weeks."""
+    return alert.end <= now + 2 * EVENT_SECONDS
 
 
 def _is_over(labels: dict[str, str], state: AlertState) -> bool:
     """Whether an alert that we are not firing may be resolved. It may be from a watch that knew more."""
     name = labels.get("alertname", "").removeprefix(_PREFIX)
     if "constraint" in labels:
-        subject = CONSTRAINT + labels["constraint"]
+        subject = Subject.of("constraint", labels["constraint"])
     elif "site" in labels:
-        subject = SITE + labels["site"]
+        subject = Subject.of("site", labels["site"])
     elif name in _SUBJECTS:
         subject = _SUBJECTS[name]
     else:
@@ -189,7 +206,7 @@ def _is_over(labels: dict[str, str], state: AlertState) -> bool:
 
 def _to_json(labels: Labels, alert: _Alert) -> dict[str, Any]:
     return {
-        "labels": dict(labels),
+        "labels": dict(labels) | ({"episode": alert.episode} if alert.episode else {}),
         "annotations": {"summary": alert.summary},
         "startsAt": stamp(alert.start),
         "endsAt": stamp(alert.end),

@@ -7,19 +7,14 @@ or leaves the plan.
 
 from collections.abc import Iterable
 
-from planner.alerts.notification import SITE, Notification, as_change
-from planner.monitor.debounce import Debouncer
-from planner.monitor.events import Change, format_sites, format_unreadable
-from planner.monitor.ledger import Verdict
+from planner.alerts.notification import Notification, Subject
+from planner.monitor.debounce import Condition, Severity, SubjectDebouncer
+from planner.monitor.events import format_sites, format_unreadable, stamp
+from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
 from planner.monitor.roster import Roster
 
-# A site's states, as the verdicts that a debouncer ranks.
-_FINE: Verdict = "ok"
-_SENSOR_LOST: Verdict = "at_risk"
-_LOST: Verdict = "unknown"
-
-SITES_PER_TICK = 1000
+SITES_PER_TICK = 1000  # a few milliseconds of each tick's 100
 
 
 class AssumedAlerts:
@@ -28,8 +23,8 @@ class AssumedAlerts:
     `undecided` holds the sites that are not known to be fine. Each that could be assumed starts there.
     """
 
-    def __init__(self, hold: float, sites: Iterable[str]) -> None:
-        self._debouncer = Debouncer(hold)
+    def __init__(self, hold: float, sites: Iterable[str], memory: Memory) -> None:
+        self._debouncer, self._memory = SubjectDebouncer[str](hold), memory
         self._earlier = set(sites)
         self.undecided = set(self._earlier)
         self.count = 0  # of the undecided sites, when this round began
@@ -52,40 +47,39 @@ class AssumedAlerts:
             self.count = len(self._round)
         sites = sorted(self._round[-SITES_PER_TICK:])
         del self._round[-SITES_PER_TICK:]
-        changes = []
+        due = []
         for site in sites:
-            state = self._state(monitor, site, now)
-            usual = None if site in self._earlier else _FINE  # most sites never reach the debouncer
-            if state is not None and state != (self._debouncer.latest(site) or usual):
-                changes += self._debouncer.on_change(as_change(site, state), now)
-            if state == _FINE:
+            severity, before = self._severity(monitor, site, now), self._debouncer.latest(site)
+            if before is None and site not in self._earlier:
+                before = Severity.FINE  # so that most sites never reach the debouncer
+            if severity is not None and severity != before:
+                due += self._debouncer.update(site, severity, now)
+            if severity == Severity.FINE:
                 self.undecided.discard(site)
-        return [
-            self._notification(monitor, change, now)
-            for change in changes + self._debouncer.tick(now, grace=0)
-        ]
+        return [self._notification(monitor, condition, now) for condition in due + self._debouncer.tick(now)]
 
-    def _state(self, monitor: Monitor, site: str, now: float) -> Verdict | None:
+    def _severity(self, monitor: Monitor, site: str, now: float) -> Severity | None:
         """None for a site that is no longer assumed, but has not recovered either."""
         if site in monitor.assumed:
-            return _LOST if monitor.assumed[site] else _SENSOR_LOST
+            return Severity.UNSEEN if monitor.assumed[site] else Severity.DOUBTFUL
         if site not in self._planned:
-            return _FINE
+            return Severity.FINE
         report = monitor.trusted(site, now)
-        return None if report is None or report.unknown or report.faulty else _FINE
+        return None if report is None or report.unknown or report.faulty else Severity.FINE
 
-    def _notification(self, monitor: Monitor, change: Change, now: float) -> Notification:
-        site, report = change.constraint, monitor.trusted(change.constraint, now)
-        if change.verdict == _FINE:
+    def _notification(self, monitor: Monitor, condition: Condition[str], now: float) -> Notification:
+        site, problem = condition.subject, condition.severity != Severity.FINE
+        if not problem:
             event = "site_recovered"
             text = (
                 "is back, with every sensor readable" if site in self._planned else "is no longer in the plan"
             )
-        elif change.verdict == _LOST:
+        elif condition.severity == Severity.UNSEEN:
             event, text = "site_lost", "is not reporting, and is assumed within range"
         else:
             event, text = "sensor_lost", "is partly assumed within range"
-            if report is not None and report.unknown:
+            if (report := monitor.trusted(site, now)) is not None and report.unknown:
                 text = f"has {format_unreadable(report.unknown)}, which is assumed within range"
-        body = {"event": event, "site": site, "text": f"{format_sites([site])} {text}"}
-        return Notification(SITE + site, body, problem=change.verdict != _FINE)
+        since = stamp(self._memory.wall_at(condition.since))
+        body = {"event": event, "site": site, "since": since, "text": f"{format_sites([site])} {text}"}
+        return Notification(Subject.of("site", site), body, problem)

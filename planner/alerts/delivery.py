@@ -6,24 +6,24 @@ import logging
 import random
 import threading
 from collections import deque
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from broker.common.clock import monotonic
 from planner.alerts.journal import Journal
-from planner.alerts.notification import Notification
+from planner.alerts.notification import Notification, Subject
 from planner.alerts.notifier import Notifier, RefusedError, format_failure
-from planner.alerts.queue import NotificationQueue
 
 FORMAT = 1
-MAX_IN_MESSAGE = 100
-FIRST_BACKOFF, MAX_BACKOFF = 0.5, 30.0
-HUNG_SECONDS = 60.0
-MAX_REFUSALS = 3
-SAVE_SECONDS = 1.0
-_REPEAT_SECONDS = 60.0
-_MAX_LINES = 10
+MAX_WAITING = 10_000  # about 10 MB for each receiver, in memory and in its journal
+MAX_IN_MESSAGE = 100  # about 100 kB, well under the 1 MB that web servers often allow
+FIRST_BACKOFF, MAX_BACKOFF = 0.5, 30.0  # a receiver that comes back is paged within half a minute
+HUNG_SECONDS = 60.0  # far past an HTTP request's time-out, so only a plugin gets here
+MAX_REFUSALS = 3  # a receiver that is being reconfigured may refuse once or twice
+SAVE_SECONDS = 1.0  # what a kill can lose behind a hung receiver, against one write for each notification
+_REPEAT_SECONDS = 60.0  # between warnings of a full queue, which would otherwise flood the log
+_MAX_LINES = 10  # what a chat message shows without being folded
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +37,51 @@ class Health(NamedTuple):
     dropped: int
     waiting: int
     fault: str
+
+
+class NotificationQueue:
+    """The notifications that wait for one receiver, in order. Past `limit` the oldest are dropped, and counted.
+
+    The newest on each subject is never dropped, so a receiver that comes back ends with the present state.
+    """
+
+    def __init__(self, limit: int = MAX_WAITING) -> None:
+        self.dropped = 0
+        self._limit = limit
+        self._queue: deque[Notification] = deque()
+        self._spared: dict[Subject | None, Notification] = {}  # older than all of the queue
+        self._newest: dict[Subject | None, Notification] = {}
+
+    def __len__(self) -> int:
+        return len(self._spared) + len(self._queue)
+
+    def __iter__(self) -> Iterator[Notification]:
+        return chain(self._spared.values(), self._queue)
+
+    def add(self, notifications: Iterable[Notification]) -> None:
+        """Queue notifications, and drop the oldest if there are too many."""
+        for notification in notifications:
+            self._queue.append(notification)
+            if notification.subject is not None:
+                self._newest[notification.subject] = notification
+                if self._spared.pop(notification.subject, None) is not None:
+                    self.dropped += 1
+            if len(self._queue) > self._limit:
+                oldest = self._queue.popleft()
+                if self._newest.get(oldest.subject) is oldest:
+                    self._spared[oldest.subject] = oldest
+                else:
+                    self.dropped += 1
+
+    def take(self, count: int) -> list[Notification]:
+        """Remove and return up to `count` of the oldest."""
+        subjects = list(islice(self._spared, count))
+        taken = [self._spared.pop(subject) for subject in subjects]
+        taken += [self._queue.popleft() for _ in range(min(count - len(taken), len(self._queue)))]
+        for notification in taken:
+            if self._newest.get(notification.subject) is notification:
+                del self._newest[notification.subject]
+        return taken
 
 
 class DeliveryWorker:

@@ -16,10 +16,11 @@ from planner.alerts.journal import Journal
 from planner.alerts.notification import AlertState, Body, Notification
 from planner.alerts.notifier import Notifier
 from planner.alerts.policy import AlertPolicy
-from planner.monitor.events import MonitorEvent, stamp
+from planner.monitor.events import WatchEvent, stamp
+from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
 
-_CLOSING_SECONDS = 3.0
+_CLOSING_SECONDS = 3.0  # well within the 10 s that Docker allows between SIGTERM and SIGKILL
 
 
 class Receiver(NamedTuple):
@@ -31,12 +32,12 @@ class Receiver(NamedTuple):
 
 
 class Dispatcher:
-    """`hold` is `--for`, in seconds."""
+    """`hold` is `--for`, in seconds. `memory` is the watch's."""
 
-    def __init__(self, fleet: str, hold: float, receivers: Sequence[Receiver]) -> None:
+    def __init__(self, fleet: str, hold: float, receivers: Sequence[Receiver], memory: Memory) -> None:
         journals = [receiver.journal for receiver in receivers if receiver.journal is not None]
-        earlier: dict[str, Body] = {s: body for journal in journals for s, body in journal.problems.items()}
-        self._policy = AlertPolicy(hold, earlier if all(journal.reliable for journal in journals) else None)
+        earlier = {s: body for journal in journals for s, body in journal.problems.items()}
+        self._policy = AlertPolicy(hold, earlier if all(j.reliable for j in journals) else None, memory)
         self._version = -1
         self._run, self._numbers = os.urandom(6).hex(), itertools.count(1)
         self._workers: list[DeliveryWorker] = []
@@ -66,7 +67,7 @@ class Dispatcher:
         """How each receiver is doing. Any thread may ask."""
         return [worker.health for worker in self._workers]
 
-    def emit(self, event: MonitorEvent, now: float) -> None:
+    def emit(self, event: WatchEvent, now: float) -> None:
         """Take an event from the monitor."""
         self._policy.on_event(event, now)
 

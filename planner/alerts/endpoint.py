@@ -1,4 +1,4 @@
-"""A receiver's URL and headers. Any part of them may be a secret, so no error here repeats one."""
+"""JSON over HTTP, and the webhook. Any part of a URL or header may be a secret, so no error here repeats one."""
 
 import asyncio
 import errno
@@ -10,6 +10,7 @@ from base64 import b64encode
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 from urllib.request import getproxies, proxy_bypass
 
@@ -19,10 +20,11 @@ from yarl import URL
 from broker.client.access import is_loopback
 from broker.common.errors import InputError
 from broker.common.files import MIB, read_text
-from planner.alerts.notifier import NotifierError, format_failure
+from planner.alerts.notifier import NotifierError, RefusedError, format_failure
 
-TIMEOUT = 10.0
-_MAX_ANSWER = 256 * MIB
+TIMEOUT = 10.0  # a receiver that takes longer is better tried again
+_MAX_ANSWER = 256 * MIB  # Alertmanager's list, with an alert for each of 100,000 sites
+_BAD_CONTENT = (400, 413, 422)  # sending it again would only hold up all that follows
 _HEADER = re.compile(r"([A-Za-z0-9!#$%&'*+.^_`|~-]+)[ \t]*:[ \t]*([ -~]+)")
 _RESERVED_HEADERS = ("Content-Length", "Content-Type", "Transfer-Encoding", "Connection")
 _URL_MARKS = "%/?:@!$&'()*+,;=[]"
@@ -137,6 +139,22 @@ class Endpoint:
             while body is None and len(content) < _MAX_ANSWER and (chunk := await answer.content.readany()):
                 content += chunk
             return bytes(content), answer.headers.get("Date")
+
+
+class Webhook:
+    """A notifier that makes one POST of each message."""
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+
+    def notify(self, message: dict[str, Any]) -> None:
+        """Post the message."""
+        try:
+            self._endpoint.post(message)
+        except StatusError as error:
+            if error.status in _BAD_CONTENT:
+                raise RefusedError(str(error)) from None
+            raise
 
 
 def _explain(error: BaseException) -> str:

@@ -16,20 +16,21 @@ from typing import Any
 
 from broker.common.events import Connected, Event, Publish, Received
 from planner.alerts.discovery import WHOLE_FLEET, Discovery, object_id
-from planner.monitor.events import Assumed, Change, MonitorEvent
+from planner.monitor.events import Assumed, Change, WatchEvent
 from planner.monitor.ledger import WORST_FIRST, Ledger
+from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
 from planner.monitor.view import incident_of, worst
 from planner.spec.model import LEARNED_PREFIX
 from sitecheck.core.documents import dump
 
-MAX_ENTITIES = 500
-_MAX_LISTED = 100
-MIN_REPEAT_SECONDS = 4
+MAX_ENTITIES = 500  # at the rate below, an old verdict then expires within a minute
+_MAX_LISTED = 100  # names in an attribute. Home Assistant does not record a state with over 16 kB of them
+MIN_REPEAT_SECONDS = 4  # so that with few entities an old verdict expires in 12 s
 _REPEATS_A_SECOND = 25  # many entities are repeated less often, to stay within a broker's rate limit
-_REPEATS_TO_EXPIRY = 3
+_REPEATS_TO_EXPIRY = 3  # so that one late repeat does not make a sensor unavailable
 _FIRST_REPEAT = 1.0  # Home Assistant subscribes a little after an announcement, and misses what came before
-_ECHO_SECONDS = 5.0
+_ECHO_SECONDS = 5.0  # the broker sends our own announcements back well within this, unless it drops them
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +38,8 @@ log = logging.getLogger(__name__)
 class HomeAssistant:
     """A sensor for each constraint, and one for the worst verdict."""
 
-    def __init__(self, fleet: str) -> None:
-        self._fleet, self._topics = fleet, Discovery(fleet)
+    def __init__(self, fleet: str, memory: Memory) -> None:
+        self._fleet, self._topics, self._memory = fleet, Discovery(fleet), memory
         self.subscriptions = [self._topics.birth, self._topics.config("+")]
         self.will = Publish(self._topics.availability, b"offline", retain=True)
         self._ledger: Ledger | None = None
@@ -66,7 +67,7 @@ class HomeAssistant:
                 self._on_broker.add(entity)
                 self._echo_by = math.inf
 
-    def emit(self, event: MonitorEvent, now: float) -> None:
+    def emit(self, event: WatchEvent, now: float) -> None:
         """Show a change at the next tick."""
         if isinstance(event, Change):
             self._changed[event.constraint] = None
@@ -102,10 +103,12 @@ class HomeAssistant:
         repeat = now >= self._repeat_at
         for name, entity in self._entities.items():
             if repeat or name in changed:
-                line = monitor.describe(monitor.ledger.tallies[name]).to_json()
+                line = self._memory.annotate(
+                    monitor, monitor.describe(monitor.ledger.tallies[name])
+                ).to_json()
                 messages.append(self._state(entity, {k: line[k] for k in line if k != "previous"}))
         if repeat or changed or replanned or self._assumed_changed:
-            whole = _summary(monitor)
+            whole = _summary(monitor, self._memory)
             if repeat or whole != self._shown:
                 messages.append(self._state(WHOLE_FLEET, whole))
             self._shown, self._assumed_changed = whole, False
@@ -156,8 +159,8 @@ class HomeAssistant:
         return Publish(self._topics.state(entity), dump({"format": 1} | state).encode())
 
 
-def _summary(monitor: Monitor) -> dict[str, Any]:
-    """The worst verdict, with the sites that are assumed and an incident's suspects, if there are any."""
+def _summary(monitor: Monitor, memory: Memory) -> dict[str, Any]:
+    """The worst verdict, with the sites that are assumed, the mutes and an incident's suspects, if there are any."""
     broken = (
         monitor.describe(monitor.ledger.tallies[name])
         for name, verdict in monitor.verdicts.items()
@@ -167,6 +170,7 @@ def _summary(monitor: Monitor) -> dict[str, Any]:
     lists = {
         "assumed": sorted(monitor.assumed),
         "lost": sorted(site for site, lost in monitor.assumed.items() if lost),
+        "mutes": sorted(str(target) for target in memory.mutes.running),
         "suspects": list(incident.sensors) if incident else [],
     }
     verdict = worst(monitor.verdicts.values(), monitor.ledger.roster.complete)

@@ -14,11 +14,11 @@ from typing import Any
 
 from broker.common.errors import InputError
 from broker.common.files import MIB, read_text, write_atomic
-from planner.alerts.notification import Body, Notification
+from planner.alerts.notification import Body, Notification, Subject
 from sitecheck.core.documents import ShapeError, dump, expect, field, parse
 
 FORMAT = 1
-MAX_BYTES = 256 * MIB
+MAX_BYTES = 256 * MIB  # an open problem and a waiting notification for each of 100,000 subjects
 _FALLBACK = "Each constraint's first ok will be notified, in case it is a recovery"
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Journal:
 
     def __init__(self, folder: Path, identity: Sequence[str]) -> None:
         self.path = folder / f"alerts-{hashlib.sha256(ascii(list(identity)).encode()).hexdigest()[:20]}.json"
-        self.problems: dict[str, Body] = {}
+        self.problems: dict[Subject, Body] = {}
         self.waiting: list[Notification] = []
         self.reliable = True
         self._failing = False
@@ -62,7 +62,7 @@ class Journal:
             self.reliable, self._failing = False, True
             log.warning("%s %s", error, _FALLBACK)
 
-    def save(self, problems: Mapping[str, Body], waiting: Sequence[Notification]) -> bool:
+    def save(self, problems: Mapping[Subject, Body], waiting: Sequence[Notification]) -> bool:
         """Replace the file, and return whether that worked. A failure is logged when it begins."""
         entries = [{"subject": subject, "body": body} for subject, body, _ in waiting]
         try:
@@ -83,7 +83,7 @@ class Journal:
     def _load(self) -> None:
         try:
             document = parse(read_text(self.path, MAX_BYTES).encode(), FORMAT)
-            problems = {subject: _body(body) for subject, body in field(document, "problems", dict).items()}
+            problems = {Subject(key): _body(body) for key, body in field(document, "problems", dict).items()}
             waiting = [_notification(entry) for entry in field(document, "waiting", list)]
         except (ShapeError, InputError) as error:
             kept = self.path.with_suffix(".unreadable")
@@ -97,7 +97,7 @@ class Journal:
 
 def _notification(value: object) -> Notification:
     entry = expect(value, dict, "a notification")
-    subject = None if entry.get("subject") is None else field(entry, "subject", str)
+    subject = None if entry.get("subject") is None else Subject(field(entry, "subject", str))
     return Notification(subject, _body(entry.get("body")))
 
 

@@ -4,6 +4,7 @@ import json
 import logging
 import threading
 import time
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -12,9 +13,10 @@ import typer
 from broker.client.access import Access
 from broker.common.errors import NoAnswerError, SiteboundsError
 from broker.common.topics import check_name
-from planner.cli.flags import AsJson, Fleet, PlanPath, duration, with_access
+from planner.cli.flags import AsJson, Details, Fleet, PlanPath, duration, with_access
 from planner.cli.output import progress
 from planner.cli.table_flags import with_table_flags
+from planner.cli.watching import StateDir
 from sitecheck.table import TableOptions
 
 app = typer.Typer()
@@ -67,6 +69,7 @@ def status(
         bool, typer.Option("--nagios", help="Use Nagios exit codes: 2 (critical) only when violated.")
     ] = False,
     as_json: AsJson = False,
+    state_dir: StateDir = None,
     *,
     access: Access,
 ) -> None:
@@ -74,17 +77,23 @@ def status(
 
     The exit code is 0 if ok, 1 if at risk or violated, and 3 if unknown.
     """
+    from planner.alerts.journal import default_folder
     from planner.display.screen import print_failure, print_fleet
+    from planner.log.reading import known_onsets
     from planner.monitor.status import EXIT_CODES, NAGIOS_EXIT_CODES, fleet_status
 
+    onsets = partial(known_onsets, state_dir or default_folder(), fleet)
     try:
-        seen = fleet_status(fleet, access, duration("--wait", wait))
+        seen = fleet_status(fleet, access, duration("--wait", wait), onsets)
+    except NoAnswerError as error:  # `unknown` is the answer, so it is not repeated as an error
+        print_failure(fleet, error, as_json)
+        raise typer.Exit(error.exit_code) from None
     except SiteboundsError as error:
-        if not (nagios or isinstance(error, NoAnswerError)):
+        if not nagios:
             raise
         print_failure(fleet, error, as_json)
         raise NoAnswerError(str(error)) from None
-    print_fleet(seen, as_json)
+    print_fleet(seen, as_json, nagios)
     raise typer.Exit((NAGIOS_EXIT_CODES if nagios else EXIT_CODES)[seen.verdict])
 
 
@@ -132,10 +141,11 @@ def demo(
     readings: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A data file to play through that spec.")
     ] = None,
+    details: Details = False,
     *,
     table: TableOptions,
 ) -> None:
     """Run a whole fleet on this machine for a few seconds: plan, silence, an overload, a replan."""
     from planner.demo.script import run_demo
 
-    run_demo(spec, readings, table)
+    run_demo(spec, readings, table, details=details)

@@ -1,32 +1,35 @@
 """A view of a running fleet that never holds up the monitor, whatever the fleet's size.
 
 A small fleet is looked at afresh each time. A large one is walked in the background, `ROWS_PER_TICK` constraints
-and sites at a time. Its verdicts and assumed sites are always current, and its intervals and site rows are from the
-last walk.
+and sites at a time. Its verdicts, its mutes, its assumed sites and its worst constraints are always current. The
+other intervals and the site rows are from the last walk.
 """
 
 import time
 from collections.abc import Iterator
 from itertools import chain, islice, repeat
 
-from planner.monitor.events import Change, MonitorEvent
+from planner.monitor.events import Change, WatchEvent
 from planner.monitor.ledger import WORST_FIRST, Verdict
+from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
-from planner.monitor.view import FleetView, SiteView, assemble, site_view, view
+from planner.monitor.view import FleetView, SiteView, assemble, culprits, site_view, view
 
-ROWS_PER_TICK = 1000
+ROWS_PER_TICK = 1000  # about a tenth of a tick
+_MAX_CURRENT = 50  # constraints: as many as the page or a tall terminal shows
 
 
 class LiveView:
     """Call `on_event` for every event since the monitor began, and `tick` about ten times a second."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: Memory) -> None:
+        self._memory = memory
         self._constraints: dict[Verdict, dict[str, Change]] = {verdict: {} for verdict in WORST_FIRST}
         self._sites: list[SiteView] = []
         self._walk: Iterator[None] = iter(())
         self._now = 0.0
 
-    def on_event(self, event: MonitorEvent) -> None:
+    def on_event(self, event: WatchEvent) -> None:
         """Keep the verdicts current."""
         if isinstance(event, Change):
             if event.previous is not None:
@@ -45,15 +48,24 @@ class LiveView:
     def view(self, monitor: Monitor, now: float) -> FleetView:
         """The fleet. A large one lists no site until the first walk ends."""
         if _is_small(monitor):
-            return view(monitor, now, time.time())
+            return view(monitor, now, time.time(), self._memory)
         constraints = [change for changes in self._constraints.values() for change in changes.values()]
-        return assemble(monitor, constraints, self._sites)
+        constraints[:_MAX_CURRENT] = (
+            self._describe(monitor, c.constraint) for c in constraints[:_MAX_CURRENT]
+        )
+        first = culprits(constraints[:_MAX_CURRENT])
+        rows = filter(None, (site_view(monitor, site, now, time.time(), planned=True) for site in first))
+        sites = [*rows, *(row for row in self._sites if row.site not in first)] if first else self._sites
+        return assemble(monitor, self._memory, constraints, sites if self._sites else [])
+
+    def _describe(self, monitor: Monitor, name: str) -> Change:
+        return self._memory.annotate(monitor, monitor.describe(monitor.ledger.tallies[name]))
 
     def _rows(self, monitor: Monitor) -> Iterator[None]:
         """Yields after each row. The monitor may take messages, or a new plan, between any two."""
         for name in list(monitor.ledger.tallies):
             if (tally := monitor.ledger.tallies.get(name)) is not None:
-                self._constraints[tally.verdict][name] = monitor.describe(tally)
+                self._constraints[tally.verdict][name] = self._describe(monitor, name)
             yield
         planned = set(monitor.ledger.roster.sites)
         by_rank: dict[int, list[SiteView]] = {}

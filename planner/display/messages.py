@@ -22,8 +22,8 @@ from sitecheck.protocol.compact import Update, is_update
 from sitecheck.protocol.messages import NO_REVISION, PartTable, Report, RuleUpdate, decode
 
 _GROUPS = "", "assumed ", "out of range, "  # a report's `promises`, `assumed` and `faulty`
-_MAX_SITES = 200_000  # whose reports are kept
-_MAX_TEXT = 1000
+_MAX_SITES = 200_000  # whose reports are kept: twice the largest fleet
+_MAX_TEXT = 1000  # half a screen. `--json` has all of it
 
 
 class MessageSummary(NamedTuple):
@@ -55,6 +55,7 @@ class MessageDescriber:
         """Any message, however malformed."""
         site, kind = self._topics.split(message.topic)
         kind = kind or message.topic.removeprefix(self._topics.everything.removesuffix("#"))
+        kind = "mute" if message.topic.startswith(self._topics.mutes) else kind
         try:
             if not message.payload:
                 text = "cleared"
@@ -181,6 +182,7 @@ def follow_messages(fleet: str, access: Access, sites: Iterable[str] = ()) -> It
     feed = FleetFeed(topics, fetched=() if wanted else ("report",))
     kinds = *FROM_SITE, *TO_SITE
     subscriptions = [topics.roster, *(topics.site(site, kind) for site in wanted or ["+"] for kind in kinds)]
+    subscriptions.append(topics.mutes + "+")
     with Connection(access, [topics.roster]) as connection:  # an ACL may refuse some of the others
         while True:
             connection.listen_to([*subscriptions, *feed.subscriptions])
@@ -199,4 +201,4 @@ def follow_messages(fleet: str, access: Access, sites: Iterable[str] = ()) -> It
 def _is_wanted(topics: Topics, topic: str, sites: Collection[str]) -> bool:
     """amqtt also sends retained messages that were not asked for."""
     site = topics.split(topic)[0]
-    return topic.startswith(topics.roster) or (bool(site) and (not sites or site in sites))
+    return topic.startswith((topics.roster, topics.mutes)) or (bool(site) and (not sites or site in sites))

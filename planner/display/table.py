@@ -1,27 +1,28 @@
 """The fleet as text for a person: a headline, and a row for each constraint and site."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, zip_longest
 
-from rich.cells import cell_len
 from rich.text import Text
 
 from broker.common.text import escape_control, pluralize
-from planner.monitor.events import Change, MonitorEvent, format_interval, format_sites
+from planner.monitor.events import Change, WatchEvent, format_interval, format_sites
 from planner.monitor.ledger import WORST_FIRST
 from planner.monitor.view import FleetView, SiteView
 from planner.terminal import table_lines
 from sitecheck.core.durations import format_duration
 
 COLOURS = {"ok": "green", "at_risk": "yellow", "violated": "bold red", "unknown": "magenta"}
-_CONSTRAINT_HEADER = "constraint", "verdict", "value", "expression", ""
+_CONSTRAINT_HEADER = "constraint", "verdict", "since", "value", "limit", "expression"
 _SITE_HEADER = "site", "state", "revision", "last report", ""
-_AFTER_NAME = 45  # the terminal columns that the cells after a name usually need
-_MIN_EXPRESSION = 24
+_AFTER_NAME = 55  # the terminal columns that the cells after a name usually need, up to the limit
+_MAX_MUTES = 3  # lines, on a screen that must also hold the tables
 
 
 def headline(fleet: FleetView) -> str:
-    """The fleet in one line, which is all that Nagios shows."""
+    """The fleet in one line."""
     counts = Counter(change.verdict for change in fleet.constraints)
     verdicts = ", ".join(f"{counts[verdict]:,} {verdict}" for verdict in WORST_FIRST if counts[verdict])
     facts = []
@@ -33,6 +34,8 @@ def headline(fleet: FleetView) -> str:
             facts.append("only part of the plan is known")
     elif fleet.online:
         facts.append("no plan is published")
+    if fleet.mutes:
+        facts.insert(0, pluralize(len(fleet.mutes), "mute"))
     if fleet.assumed:
         sites = (
             format_sites(fleet.assumed) if len(fleet.assumed) <= 3 else pluralize(len(fleet.assumed), "site")
@@ -41,57 +44,58 @@ def headline(fleet: FleetView) -> str:
     return f"{fleet.fleet}: {fleet.verdict} ({'; '.join(facts)})"
 
 
-def is_recent_change(event: MonitorEvent) -> bool:
+def is_recent_change(event: WatchEvent) -> bool:
     """Whether a list of recent changes should show an event. First verdicts are left out, as they change nothing."""
     return not isinstance(event, Change) or event.previous is not None
 
 
 def tables(fleet: FleetView, size: tuple[int, int] | None = None) -> Iterator[Text]:
-    """The lines of any incident and of both tables: all of them, or the worst that fit a (width, height)."""
-    constraints, sites = fleet.constraints, fleet.sites
-    if fleet.incident is not None:
-        yield Text(f"incident: {fleet.incident}", "bold")
-    widths = {}
+    """The lines of any incident and mutes, and of both tables: all, or the worst that fit a (width, height)."""
+    top = [] if fleet.incident is None else [Text(f"incident: {fleet.incident}", "bold")]
+    top += [Text(str(mute), "cyan") for mute in fleet.mutes[: None if size is None else _MAX_MUTES]]
+    yield from top
+    constraints, sites, widths = fleet.constraints, fleet.sites, {}
     if size is not None:
         width, height = size
-        room = max(height - (4 if fleet.incident is None else 5), 3)
-        upper = min(len(constraints), max(room - len(sites), room - room // 2))
-        constraints = constraints[: _rows_shown(len(constraints), upper)]
-        sites = sites[: _rows_shown(len(sites), room - upper)]
+        room = max(height - 4 - len(top), 3)  # each table has a blank line and a header
+        heights = [2 if change.reasons else 1 for change in constraints[: room + 1]]
+        upper = min(sum(heights), max(room - len(sites), room - room // 2))
+        constraints = constraints[: _rows_shown(heights, upper)]
+        sites = sites[: _rows_shown([1] * min(len(sites), room + 1), room - upper)]
         widths = {0: max(width - _AFTER_NAME, 2 * width // 5, 4)}
-    rows = [_constraint_row(change, fleet) for change in constraints]
-    if size is not None and rows:
-        # The expression gives way to the reasons, which come after it.
-        lines = [_CONSTRAINT_HEADER, *rows]
-        name, *others = (max(cell_len(str(line[column])) for line in lines) for column in (0, 1, 2, 4))
-        used = min(name, widths[0]) + sum(others) + 2 * len(_CONSTRAINT_HEADER)
-        _shorten_expressions(rows, max(size[0] - used, _MIN_EXPRESSION))
-    if rows:
-        yield from _table(_CONSTRAINT_HEADER, rows, len(fleet.constraints), widths)
+    if constraints:
+        rows = [_constraint_row(change, fleet) for change in constraints]
+        reasons = ["; ".join(change.reasons) for change in constraints]
+        yield from _table(_CONSTRAINT_HEADER, rows, len(fleet.constraints), widths, reasons)
     yield from _table(_SITE_HEADER, [_site_row(site) for site in sites], len(fleet.sites), widths)
 
 
-def _rows_shown(count: int, lines: int) -> int:
-    """If not all fit, the last line says how many more there are."""
-    return count if count <= lines else lines - 1
+def local_time(wall: float, now: float) -> str:
+    """A time on this machine's clock, with its date unless that is today's."""
+    then = time.localtime(min(max(wall, 0), 2.5e11))  # as far as the year 9999
+    return time.strftime("%H:%M:%S" if then[:3] == time.localtime(now)[:3] else "%Y-%m-%d %H:%M", then)
 
 
-def _shorten_expressions(rows: list[list[str | Text]], width: int) -> None:
-    """Cut out the middle, since the limit is at the end."""
-    for row in rows:
-        if len(text := str(row[3])) > width:
-            tail = min(width // 2, 16)
-            row[3] = f"{text[: width - tail - 1]}…{text[-tail:]}"
+def _rows_shown(heights: Sequence[int], lines: int) -> int:
+    """If not all fit, the last line says how many more there are. The worst row is shown in any case."""
+    if sum(heights) <= lines:
+        return len(heights)
+    return max(sum(used < lines for used in accumulate(heights)), 1)
 
 
 def _constraint_row(change: Change, fleet: FleetView) -> list[str | Text]:
-    limit = fleet.limits.get(change.constraint)
+    limit, now, since = fleet.limits.get(change.constraint), time.time(), "-"
+    if change.since is not None:
+        since = f"{local_time(change.since, now)} ({format_duration(max(now - change.since, 0))})"
     return [
         change.constraint,
-        Text(change.verdict, COLOURS[change.verdict]),
-        format_interval(change.known),
-        limit.text if limit is not None and limit.text else f"limit {format_interval(change.limits)}",
-        "; ".join(change.reasons),
+        Text.assemble(
+            (change.verdict, COLOURS[change.verdict]), (", muted" if change.muted_until else "", "cyan")
+        ),
+        since,
+        change.value,
+        format_interval(change.limits),
+        "" if limit is None else limit.text,
     ]
 
 
@@ -109,9 +113,18 @@ def _site_row(site: SiteView) -> list[str | Text]:
 
 
 def _table(
-    header: Sequence[str], rows: Sequence[Sequence[str | Text]], total: int, widths: dict[int, int]
+    header: Sequence[str],
+    rows: Sequence[Sequence[str | Text]],
+    total: int,
+    widths: dict[int, int],
+    remarks: Sequence[str] = (),
 ) -> Iterator[Text]:
-    yield Text()
-    yield from table_lines(header, rows, max_widths=widths)
+    """Each row's remark has a line of its own, where a narrow terminal does not cut it off."""
+    first, *lines = table_lines(header, rows, max_widths=widths)
+    yield from (Text(), first)
+    for line, remark in zip_longest(lines, remarks):
+        yield line
+        if remark:
+            yield Text(f"  {escape_control(remark)}")
     if total > len(rows):
         yield Text(f"and {total - len(rows):,} more", "dim")

@@ -8,8 +8,8 @@ from typing import TextIO
 
 from broker.common.files import MIB
 
-MAX_BYTES = 16 * MIB
-_CLOSING_SECONDS = 2.0
+MAX_BYTES = 16 * MIB  # tens of thousands of lines: a reader that is further behind has stopped
+_CLOSING_SECONDS = 2.0  # a reader that is reading needs far less
 
 
 class NonBlockingWriter(io.TextIOBase):

@@ -1,8 +1,8 @@
-"""The events that the monitor emits, each as JSON and as a sentence."""
+"""The events that the monitor and the watch emit, each as JSON and as a sentence."""
 
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, get_args
@@ -15,6 +15,7 @@ from sitecheck.core.parts import Interval
 from sitecheck.core.rules import WindowFunction, format_number
 from sitecheck.protocol.outbox import Episode
 
+MAX_NAMED = 8  # sites in a sentence, which must fit in a text message
 _SILENT = "is not reporting"
 _WINDOW = re.compile(rf"(?:{'|'.join(get_args(WindowFunction))})\(.*s\)")  # as `Window.name` writes it
 
@@ -25,6 +26,26 @@ class Contributor(NamedTuple):
     site: str
     known: Interval
     share: Interval | None  # None under a roster that an earlier release published
+
+    def side(self, limits: Interval) -> str:
+        """`over`, `under` or `within` its share of a constraint with these limits. With no share, a guess."""
+        if self.share is None:
+            return side_of_share(*map(math.isfinite, limits))
+        if self.known[1] > self.share[1] and math.isfinite(limits[1]):
+            return "over"
+        return "under" if self.known[0] < self.share[0] and math.isfinite(limits[0]) else "within"
+
+    def figures(self, limits: Interval, unit: str) -> tuple[str, str]:
+        """Its value and its share, as text. Of the share, only the ends that the constraint limits are given."""
+        ends = [end for end, limit in zip(self.share or (), limits, strict=False) if math.isfinite(limit)]
+        digits = _digits_apart([*self.known, *ends])
+        share = " to ".join(format_number(_rounded(end, digits)) for end in ends)
+        return format_interval(self.known, unit, digits), share
+
+    def to_json(self) -> dict[str, Any]:
+        """Its entry in `contributors`."""
+        share = self.share and [nullable(end) for end in self.share]
+        return {"site": self.site, "known": [nullable(end) for end in self.known], "share": share}
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +74,8 @@ class Change:
     contributors: tuple[Contributor, ...] = ()  # a few sites outside their shares, the furthest first
     over_count: int = 0  # how many are outside their shares, named or not
     unit: str = ""
+    since: float | None = None  # the Unix time at which this verdict began; set by the watch, like the next
+    muted_until: float | None = None
 
     @property
     def alarm(self) -> Verdict | None:
@@ -72,55 +95,47 @@ class Change:
         return self.verdict == "at_risk"
 
     @property
+    def value(self) -> str:
+        """The known interval as text, with its unit."""
+        return format_interval(self.known, self.unit, _digits_apart([*self.known, *self.limits]))
+
+    @property
     def reasons(self) -> list[str]:
         """What lies behind the verdict, as short sentences."""
-        reasons = []
-        if self.sites and self.verdict != "unknown" and self.size == 1:
-            reasons.append(f"at {format_sites(self.sites)}")
-        elif self.sites and self.verdict != "unknown":
-            side = side_of_share(*map(math.isfinite, self.limits))
-            fault = f"is {side} its share" if len(self.sites) == 1 else f"are {side} their shares"
-            reasons.append(f"{format_sites(self.sites)} {fault}")
-        reasons += self._missing_bounds()
-        if self.assumed:
-            reasons.append(format_assumed(self.assumed, self.assumed_count))
+        reasons = [] if self.verdict == "unknown" else self._where()
+        reasons += missing_bounds([self])[1]
         if self.unresolved is not None:
             reasons.append(f"was {self.unresolved}, and has not been seen to recover")
         return reasons
 
-    def _missing_bounds(self) -> Iterator[str]:
-        sensors: dict[str, list[str]] = {}
-        for site, sensor in self.unreadable:
-            sensors.setdefault(site, []).append(sensor)
-        whys = dict(self.untrusted)
-        if self.verdict == "unknown":
-            whys = {s: _SILENT for s in self.sites if s not in sensors and s not in self.assumed} | whys
-        groups: dict[str, list[str]] = {}
-        for site, why in whys.items():
-            groups.setdefault(why, []).append(site)
-        for why, sites in groups.items():
-            if len(sites) == 1:
-                yield f"{format_sites(sites)} {why}"
-            elif why == _SILENT:
-                yield f"{format_sites(sites)} are not reporting"
-            else:
-                yield f"each of {format_sites(sites)} {why}"
-        for site, names in sensors.items():
-            yield f"{format_sites([site])} has {format_unreadable(names)}"
-        if self.verdict == "unknown" and self.absent_count > len(self.sites):
-            yield f"{self.absent_count:,} sites in all give no bound"
+    def _where(self) -> list[str]:
+        if not self.contributors:
+            return []
+        worst, more = self.contributors[0], self.over_count - 1
+        site, side = format_sites([worst.site]), worst.side(self.limits)
+        if self.size == 1:
+            return [f"at {site}"]
+        value, share = worst.figures(self.limits, self.unit)
+        value = value if value.startswith("at ") else f"at {value}"
+        reasons = [f"{site} is {value}, " + (f"and its share is {share}" if share else f"{side} its share")]
+        if more > 0:
+            reasons.append(f"{more:,} more {'is' if more == 1 else 'are'} {side}")
+        return reasons
 
     def __str__(self) -> str:
         if self.removed:
             return f"{self.constraint}: no longer in the plan"
         facts = self.reasons
         if self.verdict != "unknown" or self.undecided:
-            facts.insert(0, f"value {format_interval(self.known)}, limit {format_interval(self.limits)}")
+            facts.insert(0, f"value {self.value}, limit {format_interval(self.limits)}")
         return f"{self.constraint}: {self.verdict} ({'; '.join(facts) or 'part of the plan is missing'})"
 
     def to_json(self) -> dict[str, Any]:
-        """The line that `watch --json` prints. The keys after `sites` appear only when they apply."""
+        """The line that `watch --json` prints. The keys after `contributors` appear only when they apply."""
         optional = {
+            "over_count": self.over_count,
+            "unit": self.unit,
+            "muted_until": None if self.muted_until is None else stamp(self.muted_until),
             "removed": self.removed,
             "assumed": sorted(self.assumed),
             "unreadable": [{"site": site, "sensor": sensor} for site, sensor in self.unreadable],
@@ -133,6 +148,8 @@ class Change:
             "known": [nullable(end) for end in self.known],
             "limits": [nullable(end) for end in self.limits],
             "sites": self.sites,
+            "since": None if self.since is None else stamp(self.since),
+            "contributors": [contributor.to_json() for contributor in self.contributors],
         } | {key: value for key, value in optional.items() if value}
 
 
@@ -215,7 +232,55 @@ class SiteChange:
         return {"event": "site_returned" if self.reporting else "site_lost", "site": self.site}
 
 
+@dataclass(frozen=True, slots=True)
+class Note:
+    """Something that the watch adds to the monitor's events, such as a mute or a replan."""
+
+    event: str
+    text: str
+    facts: Mapping[str, Any]
+
+    def __str__(self) -> str:
+        return self.text
+
+    def to_json(self) -> dict[str, Any]:
+        """The line that `watch --json` prints."""
+        return {"event": self.event, **self.facts, "text": self.text}
+
+
 MonitorEvent = Change | PastViolation | Notice | Assumed | SiteChange
+WatchEvent = MonitorEvent | Note
+
+
+def missing_bounds(changes: Collection[Change]) -> tuple[list[str], list[str]]:
+    """A few of the sites that give these constraints no bound or an assumed one, and why, as short sentences."""
+    lacking = [site for change in changes if change.verdict == "unknown" for site in change.sites]
+    named = list(dict.fromkeys(lacking))[:MAX_NAMED]
+    assumed = list(dict.fromkeys(site for change in changes for site in change.assumed))[:MAX_NAMED]
+    sensors: dict[str, dict[str, None]] = {}
+    whys: dict[str, str] = {}
+    for change in changes:
+        for site, sensor in change.unreadable:
+            sensors.setdefault(site, {})[sensor] = None
+        whys.update(change.untrusted)
+    whys = {site: _SILENT for site in named if site not in sensors and site not in assumed} | whys
+    groups: dict[str, list[str]] = {}
+    for site, why in list(whys.items())[:MAX_NAMED]:
+        groups.setdefault(why, []).append(site)
+    reasons = []
+    for why, sites in groups.items():
+        if len(sites) == 1:
+            reasons.append(f"{format_sites(sites)} {why}")
+        elif why == _SILENT:
+            reasons.append(f"{format_sites(sites)} are not reporting")
+        else:
+            reasons.append(f"each of {format_sites(sites)} {why}")
+    reasons += [f"{format_sites([s])} has {format_unreadable(sensors[s])}" for s in list(sensors)[:MAX_NAMED]]
+    if lacking and (absent := max(change.absent_count for change in changes)) > len(named):
+        reasons.append(f"{absent:,} sites in all give no bound")
+    if assumed:
+        reasons.append(format_assumed(assumed, max(change.assumed_count for change in changes)))
+    return named, reasons
 
 
 def stamp(wall: float) -> str:
@@ -223,12 +288,33 @@ def stamp(wall: float) -> str:
     return datetime.fromtimestamp(min(max(wall, 0), 2.5e11), UTC).isoformat(timespec="seconds")
 
 
-def format_interval(interval: Interval) -> str:
-    """`3 to 5`, `at most 5`, or `unbounded`."""
-    low, high = (None if end is None else format_number(end) for end in map(nullable, interval))
+def readable_time(iso: str) -> str:
+    """A `stamp` as it stands in a sentence, whose reader may be in any time zone."""
+    return iso.replace("T", " ").replace("+00:00", " UTC")
+
+
+def format_time(wall: float) -> str:
+    """`2026-03-01 17:05:09 UTC`."""
+    return readable_time(stamp(wall))
+
+
+def format_interval(interval: Interval, unit: str = "", digits: int = 17) -> str:
+    """`3 to 5 kW`, `at most 5`, or `unbounded`, rounded to some significant `digits`."""
+    low, high = (format_number(_rounded(end, digits)) if math.isfinite(end) else None for end in interval)
     if low is None:
-        return "unbounded" if high is None else f"at most {high}"
-    return f"at least {low}" if high is None else low if low == high else f"{low} to {high}"
+        return "unbounded" if high is None else f"at most {high} {unit}".rstrip()
+    text = f"at least {low}" if high is None else low if low == high else f"{low} to {high}"
+    return f"{text} {unit}".rstrip()
+
+
+def _rounded(value: float, digits: int) -> float:
+    """Only the fraction is rounded away, so that 12,345 does not pass for an exact 12,300."""
+    return round(value, 0) if abs(value) >= 10**digits else float(f"{value:.{digits}g}")
+
+
+def _digits_apart(values: Collection[float]) -> int:
+    """Three digits are enough to act on, unless they would make a value look equal to its limit."""
+    return next((n for n in range(3, 6) if len({_rounded(v, n) for v in values}) == len(set(values))), 6)
 
 
 def format_sites(sites: Collection[str]) -> str:

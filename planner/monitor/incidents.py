@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from broker.common.text import join_truncated, pluralize
 
-MAX_SUSPECTS = 8
+MAX_SUSPECTS = 8  # a longer list is no place to start looking
 
 
 @dataclass(frozen=True, slots=True)

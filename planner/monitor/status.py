@@ -3,32 +3,43 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 
 from broker.client.access import Access
+from broker.client.connection import Connection
 from broker.common.clock import monotonic
 from broker.common.errors import NoAnswerError
 from planner.monitor.ledger import Verdict
+from planner.monitor.memory import Onset
 from planner.monitor.monitor import Monitor
 from planner.monitor.view import FleetView, view
 from planner.monitor.watch import TICK_SECONDS, Watch
-from sitecheck.protocol.messages import HEARTBEAT
+from sitecheck.protocol.messages import HEARTBEAT, Revision
 from sitecheck.protocol.node import HEARTBEAT_JITTER, ROLL_CALL_JITTER_SECONDS
 
 EXIT_CODES: dict[Verdict, int] = {"ok": 0, "at_risk": 1, "violated": 1, "unknown": 3}
 NAGIOS_EXIT_CODES: dict[Verdict, int] = EXIT_CODES | {"violated": 2}
-_BROKER_SECONDS = 5.0
-_RETAINED_SECONDS = 2.0  # how long to wait for any sign of the fleet
-_MIN_LISTEN_SECONDS = 0.5
-_DOUBT_SECONDS = 10.0  # how long to wait for the rest of a roster, or to tell a restart from a duplicate node
+_BROKER_SECONDS = 5.0  # for each broker: one attempt to connect
+RETAINED_SECONDS = 2.0  # for any sign of the fleet. MQTT cannot say that a topic has no retained message
+_MIN_LISTEN_SECONDS = 0.5  # for the retained messages, if connecting has used up `--wait`
+_DOUBT_SECONDS = 10.0  # for the rest of a roster, or for a duplicate node's longest back-off
 
 log = logging.getLogger(__name__)
 
 
-def fleet_status(fleet: str, access: Access, wait: float) -> FleetView:
-    """The fleet, after at most `wait` seconds. Raises NoAnswerError if no broker answers."""
+def fleet_status(
+    fleet: str,
+    access: Access,
+    wait: float,
+    onsets: Callable[[Revision], dict[str, Onset]] = lambda revision: {},
+) -> FleetView:
+    """The fleet, after at most `wait` seconds. Raises NoAnswerError if no broker answers.
+
+    `onsets` says when the verdicts of a plan began, as far as that is known. One look at the fleet cannot tell.
+    """
     started = monotonic()
     with Watch(fleet, access) as watch:
-        _connect(watch, started + min(max(wait, 1), _BROKER_SECONDS * len(access.addresses)))
+        connect(watch.connection, access, wait, watch.turn)
         online_at = monotonic()
         give_up_at, look_at = max(started + wait, online_at + _MIN_LISTEN_SECONDS), online_at
         stop_at = math.inf
@@ -45,21 +56,25 @@ def fleet_status(fleet: str, access: Access, wait: float) -> FleetView:
             elif now > give_up_at:
                 _warn_of_short_wait(watch.monitor, wait)
                 break
-        return view(watch.monitor, now, time.time())
+        watch.memory.onsets = onsets(watch.monitor.ledger.roster.revision)
+        return view(watch.monitor, now, time.time(), watch.memory)
 
 
-def _connect(watch: Watch, deadline: float) -> None:
-    while not watch.connection.ever_online:
+def connect(connection: Connection, access: Access, wait: float, turn: Callable[[], None]) -> None:
+    """Call `turn` until the connection is online. A failure is not logged, but raised as NoAnswerError."""
+    deadline = monotonic() + min(max(wait, 1), _BROKER_SECONDS * len(access.addresses))
+    connection.quiet = True
+    while not connection.ever_online:
         if monotonic() > deadline:
-            raise NoAnswerError(f"cannot reach the broker. {watch.connection.fault}.")
-        watch.turn()
+            raise NoAnswerError(f"cannot reach the broker. {connection.fault}.")
+        turn()
 
 
 def _all_heard(watch: Watch, now: float, listened: float) -> bool:
     """Whether listening for longer would tell us nothing more."""
     monitor, roster = watch.monitor, watch.monitor.ledger.roster
     if not (roster.sites or monitor.presences):
-        return listened > _RETAINED_SECONDS and not watch.feed.loading
+        return listened > RETAINED_SECONDS and not watch.feed.loading
     if monitor.settled and monitor.online:
         if watch.feed.loading and any(limit.assumable for limit in roster.constraints.values()):
             return False  # nothing is assumed of a lost site until its retained report has had its time

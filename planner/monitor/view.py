@@ -9,7 +9,9 @@ from broker.common.text import join_truncated, pluralize
 from planner.monitor.events import Change, format_unreadable, side_of_share
 from planner.monitor.incidents import Incident, find_incident
 from planner.monitor.ledger import WORST_FIRST, Verdict
+from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
+from planner.monitor.mutes import Mute
 from planner.monitor.roster import Limit, Roster
 from sitecheck.core.rules import RANGE_LABEL
 from sitecheck.core.status import MAX_LISTED
@@ -66,6 +68,7 @@ class FleetView:
     sites: list[SiteView]
     limits: Mapping[str, Limit] = field(default_factory=dict)  # by constraint
     assumed: list[str] = field(default_factory=list)  # the sites that count as anywhere in their ranges
+    mutes: list[Mute] = field(default_factory=list)
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -78,7 +81,7 @@ class FleetView:
         return incident_of(self.constraints)
 
     def to_json(self) -> dict[str, Any]:
-        """What `status --json` prints. `assumed` and `incident` appear only when they apply."""
+        """What `status --json` prints. `assumed`, `mutes` and `incident` appear only when they apply."""
         skip = "constraint", "previous"
         document: dict[str, Any] = {
             "fleet": self.fleet,
@@ -92,6 +95,8 @@ class FleetView:
         }
         if self.assumed:
             document["assumed"] = self.assumed
+        if self.mutes:
+            document["mutes"] = [mute.to_json() for mute in self.mutes]
         if self.incident is not None:
             document["incident"] = {
                 "sensors": self.incident.sensors,
@@ -124,21 +129,25 @@ def why_blind(online: bool, roster: Roster) -> str:
     )
 
 
-def view(monitor: Monitor, now: float, wall: float) -> FleetView:
+def view(monitor: Monitor, now: float, wall: float, memory: Memory | None = None) -> FleetView:
     """Look at every constraint and site. It costs the whole fleet, so do not call it for each report."""
     planned = dict.fromkeys(monitor.ledger.roster.sites)
-    constraints = [monitor.describe(tally) for tally in monitor.ledger.tallies.values()]
-    rows = (
-        site_view(monitor, site, now, wall, planned=site in planned) for site in planned | monitor.presences
-    )
-    return assemble(
-        monitor,
-        constraints=sorted(constraints, key=lambda change: WORST_FIRST.index(change.verdict)),
-        sites=sorted(filter(None, rows), key=lambda site: site.rank),
-    )
+    memory = memory or Memory(monitor.fleet)
+    constraints = [memory.annotate(monitor, monitor.describe(t)) for t in monitor.ledger.tallies.values()]
+    constraints.sort(key=lambda change: WORST_FIRST.index(change.verdict))
+    sites = culprits(constraints) | planned | monitor.presences
+    rows = (site_view(monitor, site, now, wall, planned=site in planned) for site in sites)
+    return assemble(monitor, memory, constraints, sorted(filter(None, rows), key=lambda site: site.rank))
 
 
-def assemble(monitor: Monitor, constraints: list[Change], sites: list[SiteView]) -> FleetView:
+def culprits(constraints: Iterable[Change]) -> dict[str, None]:
+    """The sites that are furthest outside their shares of the constraints in alarm, in order. They are listed first."""
+    return {
+        each.site: None for change in constraints if change.verdict in _ALARMS for each in change.contributors
+    }
+
+
+def assemble(monitor: Monitor, memory: Memory, constraints: list[Change], sites: list[SiteView]) -> FleetView:
     """A view with these rows, which are already sorted."""
     roster = monitor.ledger.roster
     return FleetView(
@@ -150,6 +159,7 @@ def assemble(monitor: Monitor, constraints: list[Change], sites: list[SiteView])
         sites=sites,
         limits=roster.constraints,
         assumed=sorted(monitor.assumed),
+        mutes=sorted(memory.mutes.running.values(), key=lambda mute: mute.target),
     )
 
 

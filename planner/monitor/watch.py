@@ -13,21 +13,24 @@ from broker.common.errors import MessageError
 from broker.common.events import Connected, Event, Publish, Received
 from broker.common.text import join_truncated
 from broker.common.topics import check_name
-from planner.monitor.events import MonitorEvent
+from planner.monitor.events import MonitorEvent, WatchEvent
 from planner.monitor.feed import FleetFeed
+from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
 
-TICK_SECONDS = 0.1
-_NO_PLAN_SECONDS = 3.0
-_MAX_LOADING_SECONDS = 15.0
+TICK_SECONDS = 0.1  # too short for a person to notice, and long enough to cost nothing when idle
+_NO_PLAN_SECONDS = 3.0  # a retained roster comes within one round trip, even on a slow link
+_MAX_LOADING_SECONDS = (
+    15.0  # fetching a large fleet's reports takes minutes, and verdicts should not wait for it
+)
 
 log = logging.getLogger(__name__)
 
 
 class Sink(Protocol):
-    """Takes the monitor's events. Both calls run on the monitor's thread, so neither may block."""
+    """Takes the watch's events. Both calls run on the monitor's thread, so neither may block."""
 
-    def emit(self, event: MonitorEvent, now: float) -> None:
+    def emit(self, event: WatchEvent, now: float) -> None:
         """Take one event."""
 
     def tick(self, monitor: Monitor, now: float) -> Sequence[Publish]:
@@ -52,13 +55,20 @@ class Watch:
         access: The broker.
         sinks: Each is given every event of the monitor's.
         publisher: One more sink, which also has topics and a will on this connection.
+        memory: The onsets and mutes, for sinks that share them. Only a watch that is given one writes mutes.
     """
 
     def __init__(
-        self, fleet: str, access: Access, sinks: Sequence[Sink] = (), publisher: Publisher | None = None
+        self,
+        fleet: str,
+        access: Access,
+        sinks: Sequence[Sink] = (),
+        publisher: Publisher | None = None,
+        memory: Memory | None = None,
     ) -> None:
         secured = any(address.username or access.username or access.tls for address in access.addresses)
         self.monitor = Monitor(check_name("fleet", fleet), secured)
+        self.memory, self._repairs_mutes = memory or Memory(fleet), memory is not None
         self.feed = FleetFeed(self.monitor.topics, fetched=["report"], later=["outbox"])
         self.connection = Connection(
             access, self.monitor.subscriptions, will=None if publisher is None else lambda: publisher.will
@@ -66,9 +76,10 @@ class Watch:
         self._publisher = publisher
         self._sinks = list(sinks) if publisher is None else [publisher, *sinks]
         self._subscriptions = list(self.monitor.subscriptions)
-        if publisher is not None:  # not needed to go online: a broker that refuses them must not stop us
+        if publisher is not None:
             self._subscriptions += publisher.subscriptions
-        self.connection.listen_to(self._subscriptions)
+        # The publisher's topics and the mutes are not needed to go online: a refusal of them must not stop us.
+        self.connection.listen_to([*self._subscriptions, *self.memory.mutes.subscriptions])
         self._refused = ErrorCounter("refused messages")
         self._polled_at = self._tick_at = self._connected_at = monotonic()
         self._no_plan_at: float | None = self._polled_at + _NO_PLAN_SECONDS
@@ -85,12 +96,13 @@ class Watch:
 
     def turn(self) -> None:
         """Wait for a message or the next tick, and deal with it. Raises InputError if the broker refuses us."""
-        monitor, connection = self.monitor, self.connection
+        monitor, connection, mutes = self.monitor, self.connection, self.memory.mutes
         # Messages date from our last poll. If we were paused since, an old `ok` is not made fresh.
         since = self._polled_at
         received = connection.poll(max(self._tick_at - monotonic(), 0))
         now = self._polled_at = monotonic()
-        monitor.clock_offset = time.time() - now
+        wall = time.time()
+        monitor.clock_offset = wall - now
         events = [event for arrival in received for event in self._handle(arrival, since)]
         for placeholder in self.feed.tick(now):
             events += monitor.handle(placeholder, now)
@@ -101,10 +113,12 @@ class Watch:
         if self._may_ask(now):
             for ask in monitor.asks(now):
                 connection.send(ask)
-        for event in events:
+        for event in self.memory.follow(monitor, events, now, wall):
             for sink in self._sinks:
                 sink.emit(event, now)
-        connection.listen_to([*self._subscriptions, *self.feed.subscriptions])
+        for repair in mutes.repairs(now, wall) if self._repairs_mutes else ():
+            connection.send(repair)
+        connection.listen_to([*self._subscriptions, *mutes.subscriptions, *self.feed.subscriptions])
         if now >= self._tick_at:
             self._tick_at = now + TICK_SECONDS
             connection.check_accepted()
@@ -143,6 +157,7 @@ class Watch:
         if self._publisher is not None:
             self._publisher.on_event(event, now)
         try:
+            self.memory.mutes.handle(event, now, now + self.monitor.clock_offset)
             return [
                 result
                 for passed in self.feed.handle(event, now)
@@ -178,9 +193,10 @@ def watch(
     sinks: Sequence[Sink],
     until: Callable[[Monitor, Connection], bool] = lambda monitor, connection: False,
     publisher: Publisher | None = None,
+    memory: Memory | None = None,
 ) -> Monitor:
     """Run a Watch, which describes the other arguments, until `until` returns true."""
-    with Watch(fleet, access, sinks, publisher) as running:
+    with Watch(fleet, access, sinks, publisher, memory) as running:
         while not until(running.monitor, running.connection):
             running.turn()
     return running.monitor

@@ -8,79 +8,95 @@ Invariants:
 
 import math
 import threading
-import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from broker.common.clock import monotonic
 from broker.common.events import Publish
+from planner.alerts.delivery import Health
 from planner.display.live_view import LiveView
 from planner.display.table import is_recent_change
-from planner.monitor.events import MonitorEvent
+from planner.log.recorder import Recorder
+from planner.monitor.events import Contributor, WatchEvent
 from planner.monitor.ledger import WORST_FIRST
+from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
 from planner.monitor.roster import Roster
 from planner.monitor.view import FleetView
 
-STALL_SECONDS = 3.0
-MAX_RECENT = 12
+STALL_SECONDS = 3.0  # thirty ticks, and within the 5 s for which the page trusts an answer
+MAX_RECENT = 8  # the log has the rest
+MAX_CONTRIBUTORS = 12  # a screenful on a phone
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The fleet at the monotonic time `at`. `recent` holds events with their wall times, newest first."""
+    """The fleet at the monotonic time `at`, which is the Unix time `wall`.
+
+    `recent` holds events with their Unix times, newest first. `contributors` has the constraints that were asked for.
+    """
 
     at: float
+    wall: float
     roster: Roster
-    recent: tuple[tuple[float, MonitorEvent], ...]
+    recent: tuple[tuple[float, WatchEvent], ...]
+    contributors: Mapping[str, list[Contributor]]
     _view: FleetView
 
     @cached_property
     def fleet(self) -> FleetView:
         """Constraints worst first, then those with the most sites. A reader's thread pays for the sorting."""
-        limits = self.roster.constraints
-        constraints = sorted(
-            self._view.constraints,
-            key=lambda change: (WORST_FIRST.index(change.verdict), -limits[change.constraint].size),
-        )
+        constraints = sorted(self._view.constraints, key=lambda c: (WORST_FIRST.index(c.verdict), -c.size))
         return replace(self._view, constraints=constraints)
 
 
 class Board:
-    """A sink that holds the latest snapshot."""
+    """A sink that holds the latest snapshot. Any thread may read the `recorder`'s state and the receivers' `health`."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: Memory, recorder: Recorder, health: Callable[[], Sequence[Health]]) -> None:
+        self.recorder, self.health = recorder, health
+        self._memory, self._live = memory, LiveView(memory)
         self._posted = threading.Condition()
         self._snapshot: Snapshot | None = None
         self._asked_at = -math.inf
-        self._live = LiveView()
-        self._recent: deque[tuple[float, MonitorEvent]] = deque(maxlen=MAX_RECENT)
+        self._chosen: list[str] = []  # one for each reader that is waiting
+        self._recent: deque[tuple[float, WatchEvent]] = deque(maxlen=MAX_RECENT)
 
-    def ask(self) -> Snapshot | None:
-        """Wait for a fresh snapshot. None means that the monitor has stalled."""
+    def ask(self, chosen: str = "") -> Snapshot | None:
+        """Wait for a fresh snapshot, with the sites of a `chosen` constraint. None if the monitor has stalled."""
         with self._posted:
             self._asked_at = asked_at = monotonic()
+            self._chosen.append(chosen)
             fresh = self._posted.wait_for(
                 lambda: self._snapshot is not None and self._snapshot.at > asked_at, STALL_SECONDS
             )
+            self._chosen.remove(chosen)
             return self._snapshot if fresh else None
 
-    def emit(self, event: MonitorEvent, now: float) -> None:
-        """Take an event from the monitor."""
+    def emit(self, event: WatchEvent, now: float) -> None:
+        """Take an event from the watch."""
         self._live.on_event(event)
         if is_recent_change(event):
-            self._recent.appendleft((time.time(), event))
+            self._recent.appendleft((self._memory.wall, event))
 
     def tick(self, monitor: Monitor, now: float) -> Sequence[Publish]:
         """Post a snapshot if somebody waits for one."""
         self._live.tick(monitor, now)
+        with self._posted:
+            chosen = set(self._chosen)
         if self._asked_at >= (0 if self._snapshot is None else self._snapshot.at):
-            snapshot = Snapshot(
-                now, monitor.ledger.roster, tuple(self._recent), self._live.view(monitor, now)
-            )
+            ledger = monitor.ledger
+            sites = {
+                name: monitor.contributors(ledger.tallies[name], MAX_CONTRIBUTORS)
+                for name in chosen
+                if name in ledger.tallies
+            }
+            fleet = self._live.view(monitor, now)
             with self._posted:
-                self._snapshot = snapshot
+                self._snapshot = Snapshot(
+                    now, self._memory.wall, ledger.roster, tuple(self._recent), sites, fleet
+                )
                 self._posted.notify_all()
         return ()

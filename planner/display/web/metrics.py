@@ -15,19 +15,20 @@ from planner.monitor.ledger import WORST_FIRST
 from planner.monitor.view import FleetView, SiteState
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-MAX_CONSTRAINTS, MAX_SITES = 1000, 100
+MAX_CONSTRAINTS, MAX_SITES = 1000, 100  # about 10,000 series, which a small Prometheus takes from one target
 Rows = Iterable[tuple[*tuple[str, ...], float]]
 
 
-def metrics(fleet: FleetView, receivers: Sequence[Health]) -> bytes:
+def metrics(fleet: FleetView, receivers: Sequence[Health], *, log_failing: bool = False) -> bytes:
     """Prometheus's text format."""
-    return generate_latest(_Metrics(fleet, receivers))
+    return generate_latest(_Metrics(fleet, receivers, log_failing))
 
 
 @dataclass
 class _Metrics(Collector):
     fleet: FleetView
     receivers: Sequence[Health]
+    log_failing: bool
 
     def collect(self) -> Iterator[Metric]:
         yield from self._of_fleet()
@@ -53,6 +54,16 @@ class _Metrics(Collector):
         )
         yield self._family("plan_known", "1 while the monitor knows a whole plan.", "", [(fleet.complete,)])
         yield self._family("plan_revision", "The revision of the plan in use.", "", [(fleet.revision,)])
+        yield self._family("log_failing", "1 while the log cannot be written.", "", [(self.log_failing,)])
+        yield self._family(
+            "mute_end_timestamp_seconds",
+            f"When each of the first {MAX_SITES} mutes ends.",
+            "scope constraint site",
+            (
+                (scope, name if scope == "constraint" else "", name if scope == "site" else "", until)
+                for (scope, name), until in ((mute.target, mute.until) for mute in fleet.mutes[:MAX_SITES])
+            ),
+        )
 
     def _of_constraints(self) -> Iterator[Metric]:
         counts = Counter(change.verdict for change in self.fleet.constraints)
@@ -65,6 +76,18 @@ class _Metrics(Collector):
             f"1 for the verdict of each of the worst {MAX_CONSTRAINTS} constraints, and 0 for the others.",
             "constraint verdict",
             ((c.constraint, verdict, c.verdict == verdict) for c in shown for verdict in WORST_FIRST),
+        )
+        yield self._family(
+            "constraint_since_timestamp_seconds",
+            "When the constraint's verdict began.",
+            "constraint",
+            ((c.constraint, c.since) for c in shown if c.since is not None),
+        )
+        yield self._family(
+            "constraint_muted",
+            "1 while a mute covers the constraint's verdict.",
+            "constraint",
+            ((c.constraint, 1) for c in shown if c.muted_until is not None),
         )
         for name, text, intervals in (
             ("known", "The interval in which the sum must lie.", [c.known for c in shown]),

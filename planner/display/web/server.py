@@ -7,24 +7,24 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 from aiohttp import web
 
 from broker.client.access import is_loopback
 from broker.common.errors import InputError
-from planner.alerts.delivery import Health
 from planner.display.web import metrics
 from planner.display.web.board import STALL_SECONDS, Board, Snapshot
-from planner.display.web.page import page, state
+from planner.display.web.page import history, page, state
 from sitecheck.core.documents import dump, quote
 
-MAX_CLIENTS = 64
-CLIENT_SECONDS = 30.0
-MAX_A_SECOND = 100
-_MAX_REQUEST = 32_768  # bytes
+MAX_CLIENTS = 64  # each waits on a thread, and a team's browsers and scrapers are far fewer
+CLIENT_SECONDS = 30.0  # three times Prometheus's time-out for a scrape
+MAX_A_SECOND = 100  # connections: every client can poll once a second
+MAX_HOURS = 7 * 24  # of history
+_MAX_REQUEST = 32_768  # bytes, with room for the cookies of whatever else runs on localhost
 _PAUSE_FACTOR = 4  # the pause after making an answer, as a multiple of the time that it took
 _HOST = r"\[([0-9A-Fa-f:.]+)\]|([\w.-]+)"
 
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def serving(listen: str, board: Board, health: Callable[[], Sequence[Health]]) -> Iterator[str]:
+def serving(listen: str, board: Board) -> Iterator[str]:
     """Serve on `[HOST:]PORT`, and yield the page's URL. Raises InputError."""
     found = re.fullmatch(rf"(?:(?:{_HOST}):)?([0-9]{{1,5}})", listen.strip())
     if not found or int(found[3]) > 65535:
@@ -54,7 +54,7 @@ def serving(listen: str, board: Board, health: Callable[[], Sequence[Health]]) -
     if not (private := is_loopback(str(address[0]))):
         log.warning("--http has no password and no TLS: whoever can reach %s can see the fleet", url)
     loop = asyncio.new_event_loop()
-    task = loop.create_task(_WebServer(host if private else None, board, health).serve(listener))
+    task = loop.create_task(_WebServer(host if private else None, board).serve(listener))
     thread = threading.Thread(target=loop.run_until_complete, args=(asyncio.wait([task]),), daemon=True)
     thread.start()
     try:
@@ -81,10 +81,11 @@ class _Connection(web.RequestHandler):
 class _WebServer:
     """With a `host`, it answers only to that name, `localhost` and IP addresses."""
 
-    def __init__(self, host: str | None, board: Board, health: Callable[[], Sequence[Health]]) -> None:
-        self._host, self._board, self._health = host, board, health
+    def __init__(self, host: str | None, board: Board) -> None:
+        self._host, self._board = host, board
         self._page, self._policy = page()
         self._turn, self._waiters = asyncio.Lock(), ThreadPoolExecutor(MAX_CLIENTS)
+        self._log_turn = asyncio.Lock()  # apart, so that a slow disk holds up no verdict
 
     async def serve(self, listener: socket.socket) -> None:
         """aiohttp limits neither the rate, the number nor the age of connections, so we accept them."""
@@ -120,7 +121,7 @@ class _WebServer:
             )
         elif request.path == "/":
             response = web.Response(body=self._page, content_type="text/html", charset="utf-8")
-        elif request.path in ("/metrics", "/state"):
+        elif request.path in ("/metrics", "/state", "/history"):
             response = await self._answer(request)
         else:
             response = web.Response(status=404, text="The page is at / and the metrics are at /metrics.\n")
@@ -146,23 +147,47 @@ class _WebServer:
         return name in ("localhost", self._host.lower())
 
     async def _answer(self, request: web.BaseRequest) -> web.Response:
-        loop = asyncio.get_running_loop()
-        if (snapshot := await loop.run_in_executor(self._waiters, self._board.ask)) is None:
+        loop, chosen = asyncio.get_running_loop(), request.query.get("constraint", "")
+        if (snapshot := await loop.run_in_executor(self._waiters, self._board.ask, chosen)) is None:
             return web.Response(status=503, text="The monitor has stalled, so no verdict is known.\n")
         # Python runs one thread at a time, so answers take turns, and leave most of the time to the monitor.
+        turn = self._log_turn if request.path == "/history" else self._turn
         try:
-            await asyncio.wait_for(self._turn.acquire(), STALL_SECONDS)
+            await asyncio.wait_for(turn.acquire(), STALL_SECONDS)
         except TimeoutError:
             return web.Response(status=429, text="Too many requests. Ask less often.\n")
-        began = time.thread_time()
-        try:
-            return self._render(request, snapshot)
-        finally:
-            loop.call_later(_PAUSE_FACTOR * (time.thread_time() - began), self._turn.release)
+        answer: Future[web.Response] = Future()
 
-    def _render(self, request: web.BaseRequest, snapshot: Snapshot) -> web.Response:
+        def render() -> None:
+            began = time.thread_time()
+            try:
+                answer.set_result(self._render(request, snapshot, chosen))
+            except Exception as error:
+                answer.set_exception(error)
+            pause = _PAUSE_FACTOR * (time.thread_time() - began)
+            loop.call_soon_threadsafe(loop.call_later, pause, turn.release)
+
+        answer.set_running_or_notify_cancel()
+        threading.Thread(
+            target=render, daemon=True
+        ).start()  # a pool's thread would hold up the exit if it hung
+        return await asyncio.wrap_future(answer)
+
+    def _render(self, request: web.BaseRequest, snapshot: Snapshot, chosen: str) -> web.Response:
+        board, find = self._board, request.query.get("find", "")
         if request.path == "/metrics":
-            body = metrics.metrics(snapshot.fleet, self._health())
+            body = metrics.metrics(snapshot.fleet, board.health(), log_failing=bool(board.recorder.fault))
             return web.Response(body=body, headers={"Content-Type": metrics.MEDIA_TYPE})
-        find = request.query.get("find", "")[:200]
-        return web.json_response(state(snapshot, self._health(), find), dumps=dump)
+        if request.path == "/state":
+            return web.json_response(
+                state(snapshot, board.health(), board.recorder.fault, find, chosen), dumps=dump
+            )
+        hours = request.query.get("hours", "24")
+        if not (re.fullmatch("[0-9]{1,3}", hours) and 1 <= int(hours) <= MAX_HOURS):
+            return web.Response(status=400, text=f"Give hours from 1 to {MAX_HOURS}.\n")
+        try:
+            return web.json_response(
+                history(snapshot, board.recorder.path, 3600 * int(hours), find, chosen), dumps=dump
+            )
+        except InputError:
+            return web.json_response(None)  # there is no log yet, or `/state` says what is wrong with it

@@ -27,9 +27,7 @@ def receiver(stack):
 
 
 @pytest.fixture(autouse=True)
-def quick_retries(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "xdg"))
-    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+def quick_retries(monkeypatch):
     monkeypatch.setattr("planner.alerts.alertmanager.MIN_FIRING_SECONDS", 0)
     monkeypatch.setattr("planner.alerts.delivery.FIRST_BACKOFF", 0.01)
     monkeypatch.setattr("planner.alerts.delivery.MAX_BACKOFF", 0.1)

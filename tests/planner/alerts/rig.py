@@ -1,22 +1,27 @@
 """A simulated fleet with sinks on its monitor, a receiver on loopback, and the manual's examples."""
 
 import http.client
+import itertools
 import json
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
 
+from broker.common.events import Received
+from broker.common.topics import Topics
+from planner.monitor.memory import Memory
+from planner.monitor.mutes import Mute, Target
 from tests.fleet.world import World
 from tests.support import ROOT, meters, plan_file, plan_of, wait_for
 
 
 def example(language, word):
-    """The one block in docs/guides/alerting.md that has the word."""
-    blocks = re.findall(
-        rf"```{language}\n(.*?)```", (ROOT / "docs/guides/alerting.md").read_text(), re.DOTALL
+    """The one block in the manual's pages on alerts that has the word."""
+    text = "".join(
+        (ROOT / "docs" / page).read_text() for page in ("guides/alerting.md", "reference/alerts.md")
     )
-    (block,) = (block for block in blocks if word in block)
+    (block,) = (block for block in re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL) if word in block)
     return block
 
 
@@ -38,10 +43,14 @@ def live_plan(folder, **more):
 class Rig(World):
     """Sites a and b share a limit of 30. Time passes only in `run`."""
 
+    serials = itertools.count()
+
     def __init__(self, folder):
         super().__init__("ab")
         self.sensors = meters("ab")
         self.folder, self.sinks = folder, []
+        self.epoch = 1_772_384_400  # the Unix time at which `now` is 0: 2026-03-01 17:00 UTC
+        self.memory = self.new_memory()
         self.connect_all()
         self.feed("a", a=1)
         self.feed("b", b=1)
@@ -68,14 +77,32 @@ class Rig(World):
         self.feed("b", **{f"b{n}": 0 for n in range(count)})
         return self
 
+    @property
+    def wall(self):
+        return self.epoch + self.now
+
+    def new_memory(self):
+        """For the sinks of the next watch."""
+        self.memory = Memory("trial", self.now, self.wall)
+        return self.memory
+
     def new_watch(self, *sinks):
         """Replace the watch, as a restart does."""
         self.clients.remove(self.watcher)
         self.watcher, self.sinks = self.join(type(self.watcher)(self)), sinks
 
+    def mute(self, scope, name="", seconds=3600):
+        """Hand the watch a mute, or with no seconds, end one."""
+        mute = Mute(Target(scope, name), "works", next(self.serials), self.wall + seconds, seconds)
+        self.memory.mutes.handle(
+            Received(mute.target.topic(Topics("trial")), mute.encode()), self.now, self.wall
+        )
+        self.drain()
+
     def drain(self):
         super().drain()
-        events, self.watcher.news = self.watcher.news, []
+        news, self.watcher.news = self.watcher.news, []
+        events = self.memory.follow(self.watcher.machine, news, self.now, self.wall)
         for sink in self.sinks:
             for event in events:
                 sink.emit(event, self.now)

@@ -12,6 +12,7 @@ from broker.server.embedded import free_port
 from planner.alerts.alertmanager import Alertmanager
 from planner.alerts.dispatch import Dispatcher, Receiver
 from planner.alerts.endpoint import Endpoint
+from planner.monitor.events import stamp
 from tests.planner.alerts.rig import example, fetch
 from tests.support import listening, need, wait_for
 
@@ -64,7 +65,9 @@ def watch(rig, manager, stack):
         notifier = Alertmanager(
             Endpoint.of("--alertmanager", f"{manager.url}/"), "trial", user, dead_man=dead_man
         )
-        rig.new_watch(dispatcher := Dispatcher("trial", 0, [Receiver("alertmanager", notifier)]))
+        rig.new_watch(
+            dispatcher := Dispatcher("trial", 0, [Receiver("alertmanager", notifier)], rig.new_memory())
+        )
         return stack.enter_context(dispatcher)
 
     return watch
@@ -80,7 +83,7 @@ def test_alerts_follow_the_verdict_by_alertmanagers_clock(rig, manager, watch, m
         rig.feed("a", a=reading)
         manager.expect(*firing)
     (alert,) = manager.alerts
-    assert alert["labels"]["constraint"] == name and "over its share" in alert["annotations"]["summary"]
+    assert alert["labels"]["constraint"] == name and "its share is 15" in alert["annotations"]["summary"]
     rig.sites["a"].disconnect()
     rig.run(1)
     manager.expect("Violated", "Unknown")
@@ -214,6 +217,41 @@ def test_a_violation_that_returns_pages_again_while_another_still_fires(rig, man
     wait_for(lambda: pages() == 2, "the second page")
 
 
+def test_an_alert_that_recovers_in_a_silence_and_returns_after_it_pages_again(rig, manager, watch):
+    rig.replan().feed("a", a=90)
+    watch()
+    rig.run(15)
+    wait_for(lambda: rig.drain() or len(manager.paged) == 1, "the first page")
+    matchers = [{"name": "fleet", "value": "trial", "isRegex": False}]
+    silence = {"matchers": matchers, "createdBy": "a", "comment": "b", "startsAt": stamp(time.time() - 9)}
+    Endpoint.of("", f"{manager.url}/api/v2/silences").post(silence | {"endsAt": stamp(time.time() + 999)})
+    rig.feed("a", a=1)
+    manager.expect()
+    (silence,) = json.loads(fetch(f"{manager.url}/api/v2/silences")[1])
+    assert fetch(f"{manager.url}/api/v2/silence/{silence['id']}", "DELETE")[0] == 200
+    rig.run(5)
+    rig.feed("a", a=90)
+    wait_for(lambda: len(manager.paged) == 2, "the second page")
+    assert manager.paged[0]["episode"] < manager.paged[1]["episode"]
+
+
+def test_a_new_watch_keeps_an_episode_and_under_a_mute_does_not_resolve_it(rig, manager, watch):
+    rig.replan(total="a + b <= 30", own="b <= 50").feed("a", a=90)
+    with watch():
+        rig.run(15)
+        manager.expect("Violated")
+        (before,) = manager.alerts
+    watch()
+    rig.mute("constraint", "total", seconds=30)
+    rig.run(15)
+    rig.feed("b", b=90)
+    manager.expect("Violated", "Violated")
+    rig.run(20)
+    rig.feed("b", b=1)
+    manager.expect("Violated")
+    assert manager.alerts[0]["labels"] == before["labels"]
+
+
 def test_an_assumed_site_that_is_lost_fires_a_quieter_alert(rig, manager, watch):
     rig.assume_b()
     watch()
@@ -233,6 +271,7 @@ def test_broken_learned_constraints_fire_one_alert(rig, manager, watch):
     rig.feed("a", a=90)
     rig.run(2)
     manager.expect("Incident")
-    assert manager.alerts[0]["annotations"]["summary"].endswith("all involve a")
+    assert manager.alerts[0]["annotations"]["summary"].count("all involve a") == 1
     rig.feed("a", a=1)
+    rig.run(2)
     manager.expect()

@@ -12,11 +12,9 @@ from broker.common.clock import monotonic
 from broker.common.errors import InputError
 from broker.server.embedded import free_port
 from planner.alerts import NotifierError
-from planner.alerts.delivery import DeliveryWorker
-from planner.alerts.endpoint import Endpoint
+from planner.alerts.delivery import MAX_WAITING, DeliveryWorker, NotificationQueue
+from planner.alerts.endpoint import Endpoint, Webhook
 from planner.alerts.notification import Notification
-from planner.alerts.queue import MAX_WAITING, NotificationQueue
-from planner.alerts.webhook import Webhook
 from tests.planner.alerts.rig import Inbox, example
 from tests.support import wait_for
 

@@ -7,6 +7,7 @@ import pytest
 
 from planner.alerts.dispatch import Dispatcher, Receiver
 from planner.alerts.journal import Journal
+from planner.monitor.events import Change
 from sitecheck.protocol.node import Time
 from tests.fleet.world import Site
 from tests.planner.alerts.rig import Inbox, example
@@ -19,7 +20,9 @@ def journal(rig):
 
 def watching(rig, hold=0):
     inbox = Inbox()
-    rig.new_watch(dispatcher := Dispatcher("trial", hold, [Receiver("inbox", inbox, journal(rig))]))
+    rig.new_watch(
+        dispatcher := Dispatcher("trial", hold, [Receiver("inbox", inbox, journal(rig))], rig.new_memory())
+    )
     return dispatcher, inbox
 
 
@@ -118,7 +121,9 @@ def test_an_unreadable_sensor_is_named_and_its_site_is_not_called_silent(rig, se
     inbox = settled()
     rig.feed("a", a="nan")
     inbox.expect("unknown")
-    assert inbox.notifications[0]["text"] == 'total: unknown (site "a" has no valid reading of a)'
+    assert inbox.notifications[0]["text"].startswith(
+        'total: unknown (site "a" has no valid reading of a), since'
+    )
 
 
 def test_a_reading_out_of_range_is_no_recovery(rig, settled):
@@ -247,7 +252,9 @@ def test_thirty_broken_learned_constraints_are_one_incident(rig, settled):
         rig.feed("a", a=reading)
         rig.run(5)
     inbox.expect("incident", "incident_over")
-    assert inbox.notifications[0]["text"] == "incident: 30 learned constraints violated; all involve a"
+    assert inbox.notifications[0]["text"].startswith(
+        "incident: 30 learned constraints violated; all involve a, since"
+    )
 
 
 def test_an_incident_does_not_end_when_its_site_is_lost(rig, settled):
@@ -296,7 +303,7 @@ def test_a_doubt_that_confirm_settles_is_not_notified(rig, settled, name):
     rig.run(10)
     rig.feed("a", a=90)
     rig.run(10)
-    assert [event.verdict for event in events][:2] == ["at_risk", "ok"]
+    assert [event.verdict for event in events if isinstance(event, Change)][:2] == ["at_risk", "ok"]
     inbox.expect("violated" if name == "total" else "incident")
 
 

@@ -1,3 +1,8 @@
+import random
+from itertools import pairwise
+
+import pytest
+
 from planner.alerts.learned import UPDATE_SECONDS, LearnedAlerts
 from planner.monitor.events import Change
 
@@ -22,8 +27,27 @@ def test_reports_that_arrive_a_moment_apart_are_explained_together():
     assert play({10: [("ab", "violated")], 11: [("bc", "violated")]}) == [(11, "violated", "b")]
 
 
-def test_a_break_that_ends_at_once_is_still_named():
-    assert play({10: [("a", "violated"), ("a", "ok")]}) == [(10, "violated", "a"), (10, "over", "")]
+def test_a_break_that_ends_at_once_is_named_and_is_over_only_later():
+    assert play({10: [("a", "violated"), ("a", "ok")]}) == [(11, "violated", "a"), (13, "over", "")]
+
+
+def test_an_incident_that_returns_before_its_end_was_notified_goes_on():
+    steps = {10: [("a", "violated"), ("a", "ok")], 12: [("a", "violated")], 30: [("a", "ok")]}
+    assert play(steps) == [(11, "violated", "a"), (31, "over", "")]
+
+
+@pytest.mark.parametrize("hold", [0, 2])
+def test_however_it_flaps_an_incident_never_begins_and_ends_in_one_second(hold):
+    chance = random.Random(hold)
+    for _ in range(50):
+        steps = {
+            now: [(chance.choice("ab"), chance.choice(["ok", "ok", "at_risk", "violated"]))]
+            for now in range(10, 60)
+        }
+        sent = play(steps | {60: [("a", "ok"), ("b", "ok")]}, hold)
+        assert sent[-1][1] == "over"
+        for (before, word, _), (after, next_word, _) in pairwise(sent):
+            assert after > before and (word, next_word) != ("over", "over")
 
 
 def test_a_new_suspect_is_notified_but_not_at_once():

@@ -11,7 +11,7 @@ import zipfile
 import pytest
 
 from broker.common.errors import InputError
-from planner.alerts.plugins import GROUP, load_notifier
+from planner.alerts.receivers import GROUP, load_notifier
 from tests.planner.alerts.rig import example, fetch, live_plan
 from tests.support import command, run, wait_for
 
@@ -69,6 +69,8 @@ def test_a_hung_receiver_holds_up_nothing_else(mosquitto_fleet, receiver, plugin
         "known",
         "limits",
         "sites",
+        "since",
+        "contributors",
         "time",
     ]
 

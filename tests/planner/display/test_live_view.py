@@ -15,7 +15,7 @@ class Sink(LiveView):
 @pytest.fixture
 def live(rig, monkeypatch):
     monkeypatch.setattr(live_view, "ROWS_PER_TICK", 1)
-    rig.sinks = [sink := Sink()]
+    rig.sinks = [sink := Sink(rig.memory)]
     return sink
 
 
@@ -30,7 +30,7 @@ def test_the_walk_ends_with_the_same_rows_as_a_whole_view(rig, live):
     rig.replan(old="a <= 5", total="a + b <= 30").replan(total="a + b <= 40", new="b <= 50")
     rig.sites["b"].disconnect()
     rig.run(5)
-    walked, whole = live.view(rig.watcher.machine, rig.now), view(rig.watcher.machine, rig.now, 0)
+    walked, whole = live.view(rig.watcher.machine, rig.now), view(rig.watcher.machine, rig.now, 0, rig.memory)
     assert set(walked.constraints) == set(whole.constraints)
     assert [(site.site, site.label) for site in walked.sites] == [("b", "unknown"), ("a", "ok")]
 

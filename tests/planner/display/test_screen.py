@@ -38,7 +38,7 @@ def test_a_reader_that_falls_behind_ends_up_with_the_latest_verdicts(full_pipe, 
     monkeypatch.setattr("planner.display.writer.MAX_BYTES", 1)
     reader, writer = full_pipe
     with NonBlockingWriter(writer) as output:
-        lines = Lines(output, as_json=True)
+        lines = Lines(output, True, rig.memory)
         for event in (change("x", "ok"), change("x", "unknown"), change("y", "ok"), change("x", "violated")):
             lines.emit(event, 0)
         lines.emit(Notice("twins", "a", "two"), 0)
@@ -100,7 +100,7 @@ class Output(io.StringIO):
 def printed(rig, as_json):
     """Starts a watch, and gives its output from when every site has reported."""
     output = Output()
-    rig.new_watch(Lines(output, as_json))
+    rig.new_watch(Lines(output, as_json, rig.new_memory()))
     rig.run(15)
     output.seek(0)
     output.truncate()
@@ -108,7 +108,7 @@ def printed(rig, as_json):
 
 
 def shown(rig, size=None):
-    fleet = view(rig.watcher.machine, rig.now, 0)
+    fleet = view(rig.watcher.machine, rig.now, 0, rig.memory)
     return "\n".join([headline(fleet), *map(str, tables(fleet, size))])
 
 
@@ -118,7 +118,8 @@ def test_json_has_a_line_whenever_the_assumed_sites_change(rig):
     rig.run(1)
     rig.connect_all()
     rig.run(15)
-    assert [json.loads(line)["assumed"] for line in output.getvalue().splitlines()] == [["b"], []]
+    lines = map(json.loads, output.getvalue().splitlines())
+    assert [line["assumed"] for line in lines if line["event"] == "assumed"] == [["b"], []]
 
 
 def test_text_has_one_line_for_an_incident(rig):
@@ -141,10 +142,13 @@ def test_the_table_shows_the_expression(rig):
     assert "a + b <= 30" in shown(rig.replan())
 
 
-def test_a_long_expression_keeps_its_limit_on_a_narrow_screen(rig):
-    rig.replan(total=" + ".join(["a + b"] * 15) + " <= 999")
-    row = shown(rig, (70, 20)).splitlines()[3]
-    assert row.endswith("<= 999") and len(row) <= 70
+def test_a_narrow_screen_keeps_the_limit_the_onset_and_the_worst_site(rig):
+    rig.replan(total=" + ".join(["a + b"] * 15) + " <= 999").feed("b", b=90)
+    rig.mute("constraint", "total")
+    lines = [line[:100] for line in shown(rig, (100, 20)).splitlines()]
+    assert "1 mute" in lines[0] and lines[1].startswith("total is muted until 2026-03-01 18:00")
+    assert "violated, muted  2026-03-0" in lines[4] and "at most 999" in lines[4]
+    assert lines[5].startswith('  site "b" is at 1') and lines[8].startswith("b ")
 
 
 def test_the_headline_names_an_assumed_site(rig):

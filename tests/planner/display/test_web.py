@@ -14,13 +14,15 @@ from planner.alerts.delivery import Health
 from planner.display.web.board import Board
 from planner.display.web.metrics import metrics
 from planner.display.web.server import MAX_CLIENTS, serving
+from planner.log.recorder import Recorder
 from planner.monitor.events import Change
 from planner.monitor.view import FleetView, SiteView, view
 from tests.browser import browser
-from tests.planner.alerts.rig import example, fetch
-from tests.support import need, run, wait_for
+from tests.planner.alerts.rig import fetch
+from tests.support import ROOT, need, run, wait_for
 
 ODD = '<img src=x onerror="document.title=1">\\ é'
+RULES = ROOT / "configs/prometheus-rules.yml"
 RECEIVERS = [Health("webhook", 1, 2, 3, 4, "it closed the connection")]
 
 
@@ -28,10 +30,12 @@ class Loop:
     """Turns the monitor's loop, except while `lock` is held."""
 
     def __init__(self, rig, stack):
-        self.lock, self.board, done = threading.Lock(), Board(), threading.Event()
-        self.url = stack.enter_context(serving("0", self.board, lambda: RECEIVERS))
+        recorder = stack.enter_context(Recorder(rig.folder / "log.sqlite", rig.memory, "broker"))
+        self.lock, done = threading.Lock(), threading.Event()
+        self.board = Board(rig.memory, recorder, lambda: RECEIVERS)
+        self.url = stack.enter_context(serving("0", self.board))
         self.port = urlsplit(self.url).port
-        rig.sinks = [self.board]
+        rig.sinks = [recorder, self.board]
         self.rig = rig.replan(**{"total": "a + b <= 30", ODD: "0 <= a <= 100"})
         stack.callback(done.set)
         threading.Thread(target=self._turn, args=(done,), daemon=True).start()
@@ -72,6 +76,7 @@ def test_metrics_pass_promtool_and_follow_the_fleet(loop):
     found = samples(text)
     assert found["ok",] == 0 and found["constraint_verdict", "total", "violated"] == 1
     assert found["constraint_limit", "max", ODD] == 100 and ("constraint_limit", "min", "total") not in found
+    assert 0 <= loop.rig.wall - found["constraint_since_timestamp_seconds", "total"] < 5
     assert found["notifications_dropped_total", "webhook"] == 3
 
 
@@ -97,7 +102,7 @@ def test_a_large_fleet_has_bounded_series_that_hold_its_trouble():
     constraints = [Change(f"c{n}", "ok" if n else "violated", None, (0, 1), (0, 2)) for n in range(10_000)]
     sites = [SiteView(f"s{n}", "unknown", "unknown", needs_attention=True) for n in range(10_000)]
     found = samples(metrics(FleetView("trial", True, 1, True, constraints, sites), []).decode())
-    assert len(found) == 8111 and found["constraints", "ok"] == 9999 and found["sites", "unknown"] == 10_000
+    assert len(found) == 8112 and found["constraints", "ok"] == 9999 and found["sites", "unknown"] == 10_000
 
 
 def test_verdicts_are_current_and_sorted_in_a_large_fleet(loop, monkeypatch):
@@ -112,24 +117,24 @@ def test_verdicts_are_current_and_sorted_in_a_large_fleet(loop, monkeypatch):
     assert [row["constraint"] for row in json.loads(fetch(f"{loop.url}state")[1])["constraints"]] == ["other"]
 
 
-def test_the_manuals_rules_pass_promtool_and_name_real_metrics(loop, tmp_path):
-    (tmp_path / "rules.yml").write_text(rules := example("yaml", "groups"))
-    assert "7 rules" in run(need("promtool"), "check", "rules", tmp_path / "rules.yml").stdout
+def test_the_manuals_rules_pass_promtool_and_name_real_metrics(loop):
+    assert "8 rules" in run(need("promtool"), "check", "rules", RULES).stdout
     with loop.lock:
         loop.rig.assume_b().sites["b"].disconnect()
         loop.rig.run(1)
+        loop.rig.mute("all")
     text = fetch(f"{loop.url}metrics")[1]
-    named = set(re.findall(r"sitebounds_\w+", rules))
+    named = set(re.findall(r"sitebounds_\w+", RULES.read_text()))
     assert named and all(f"\n{name}{{" in text for name in named)
 
 
-def test_the_manuals_violation_rule_ends_only_at_ok(tmp_path):
-    (tmp_path / "rules.yml").write_text(example("yaml", "groups"))
+def test_the_manuals_violation_rule_waits_for_a_mute_and_ends_only_at_ok(tmp_path):
     verdict = 'sitebounds_constraint_verdict{fleet="f", constraint="c", verdict="%s"}'
-    series = {  # violated, unknown, no watch, ok
-        verdict % "violated": "1 0 stale 0",
-        verdict % "ok": "0 0 stale 1",
-        'sitebounds_plan_known{fleet="f"}': "1 1 stale 1",
+    series = {  # violated and muted, violated, unknown, no watch, ok
+        verdict % "violated": "1 1 0 stale 0",
+        verdict % "ok": "0 0 0 stale 1",
+        'sitebounds_plan_known{fleet="f"}': "1 1 1 stale 1",
+        'sitebounds_constraint_muted{fleet="f", constraint="c"}': "1 stale",
     }
     query = 'count(ALERTS{alertname="SiteboundsViolated"}) or vector(0)'
     case = {
@@ -137,10 +142,10 @@ def test_the_manuals_violation_rule_ends_only_at_ok(tmp_path):
         "input_series": [{"series": name, "values": values} for name, values in series.items()],
         "promql_expr_test": [
             {"expr": query, "eval_time": f"{minute}m", "exp_samples": [{"labels": "{}", "value": firing}]}
-            for minute, firing in enumerate([1, 1, 1, 0])
+            for minute, firing in enumerate([0, 1, 1, 1, 0])
         ],
     }
-    (tmp_path / "test.yml").write_text(json.dumps({"rule_files": ["rules.yml"], "tests": [case]}))
+    (tmp_path / "test.yml").write_text(json.dumps({"rule_files": [str(RULES)], "tests": [case]}))
     assert "SUCCESS" in run(need("promtool"), "test", "rules", tmp_path / "test.yml").stdout
 
 
@@ -159,6 +164,7 @@ def test_it_is_read_only_and_answers_only_to_its_own_names(loop):
     for host in "rebound.example", "localhost.example", "127.0.0.1.example:80", "a@localhost", "":
         assert {fetch(loop.url + path, Host=host)[0] for path in ("", "state", "metrics")} == {403}
     assert fetch(loop.url, "POST")[0] == 501 and fetch(f"{loop.url}page.js")[0] == 404
+    assert {fetch(f"{loop.url}history?hours={hours}")[0] for hours in ("0", "999", "nan")} == {400}
     assert fetch(loop.url, "HEAD") == (200, "")
     with pytest.raises(ConnectionError):
         fetch(loop.url, Cookie="x" * 40_000)
@@ -175,7 +181,7 @@ def test_idle_clients_shut_nobody_out(loop, stack):
 
 def test_a_bad_address_is_explained(loop):
     for listen in ":80", "70000", "::1:80", "http://127.0.0.1:80", str(loop.port):
-        with pytest.raises(InputError, match="--http"), serving(listen, Board(), list):
+        with pytest.raises(InputError, match="--http"), serving(listen, loop.board):
             pass
 
 
@@ -188,7 +194,7 @@ def test_the_page_draws_the_fleet_and_stops_trusting_a_silent_monitor(loop, monk
 
     with browser() as page:
         page.get(loop.url)
-        expect("#verdict, #constraints .badge", "ok", "ok", "ok")
+        expect("#verdict, .title .badge", "ok", "ok", "ok")
         assert read("#constraints .name") == ["total", ODD] and not read("img")
         assert (
             read(".known", "node.offsetLeft + node.offsetWidth")[0] <= read(".edge", "node.offsetLeft")[0] + 2
@@ -197,8 +203,22 @@ def test_the_page_draws_the_fleet_and_stops_trusting_a_silent_monitor(loop, monk
         loop.feed(90)
         expect("#verdict, #sites .attention .name", "violated", "a")
         assert read(".known", "node.offsetLeft")[0] > read(".edge", "node.offsetLeft")[0]
+        expect(".shares .name", "a", "b")  # the worst constraint opens by itself
+        expect(".incidents .badge", "violated")
+        assert (
+            "share 15" in read(".shares li")[0]
+            and read(".timeline .violated")
+            and "since" in read(".since")[0]
+        )
+        with loop.lock:
+            loop.rig.mute("constraint", ODD)
+        expect(".title .muted, .timeline .muted", "muted", "")
+        page.find_elements("css selector", "button.name")[1].click()
+        expect(".shares .name", "a")
+        assert ODD in read(".banner.muted")[0] and not read("img")
+        page.find_element("css selector", "button.name").click()
         page.find_element("id", "find").send_keys("TOT")
-        expect("#constraints .name", "total")
+        expect("#constraints .name", "total", "a", "b")
         size = {"width": 320, "height": 600, "deviceScaleFactor": 1, "mobile": False}
         page.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
         assert read("html", "node.scrollWidth <= node.clientWidth") == [True]

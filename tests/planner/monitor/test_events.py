@@ -2,10 +2,11 @@ import math
 
 import pytest
 
-from planner.monitor.events import Change
+from planner.monitor.events import Change, Contributor
 from sitecheck.core.rules import Window
 
 AT_MOST, AT_LEAST = (-math.inf, 5.0), (5.0, math.inf)
+LOW = Contributor("a", (0.0, 1.0), (2.5, 100.0))
 
 
 @pytest.mark.parametrize(
@@ -13,7 +14,12 @@ AT_MOST, AT_LEAST = (-math.inf, 5.0), (5.0, math.inf)
     [
         ("unknown", AT_MOST, {"sites": ("a",)}, 'site "a" is not reporting'),
         ("unknown", AT_MOST, {"sites": ("a",), "untrusted": (("a", "is late"),)}, 'site "a" is late'),
-        ("violated", AT_LEAST, {"sites": ("a",), "size": 1}, 'value 1 to 4, limit at least 5; at site "a"'),
+        (
+            "violated",
+            AT_LEAST,
+            {"contributors": (LOW,), "size": 1},
+            'value 1 to 4, limit at least 5; at site "a"',
+        ),
         ("unknown", AT_MOST, {}, "part of the plan is missing"),
         (
             "unknown",
@@ -48,8 +54,30 @@ AT_MOST, AT_LEAST = (-math.inf, 5.0), (5.0, math.inf)
         (
             "violated",
             AT_LEAST,
-            {"sites": ("a", "b")},
-            'value 1 to 4, limit at least 5; sites "a", "b" are under their shares',
+            {"contributors": (LOW,), "over_count": 2},
+            'value 1 to 4, limit at least 5; site "a" is at 0 to 1, and its share is 2.5; 1 more is under',
+        ),
+        (
+            "at_risk",
+            AT_MOST,
+            {
+                "contributors": (Contributor("a", (105.31, 116.4), (0, 87.21)),),
+                "over_count": 10,
+                "unit": "L/s",
+            },
+            'value 1 to 4 L/s, limit at most 5; site "a" is at 105 to 116 L/s, and its share is 87.2; 9 more are over',
+        ),
+        (
+            "at_risk",
+            AT_MOST,
+            {"contributors": (Contributor("a", (100.02, math.inf), (0, 100)),), "over_count": 1},
+            'value 1 to 4, limit at most 5; site "a" is at least 100.02, and its share is 100',
+        ),
+        (
+            "at_risk",
+            AT_MOST,
+            {"contributors": (Contributor("a", (3, 4), None),), "over_count": 1},
+            'value 1 to 4, limit at most 5; site "a" is at 3 to 4, over its share',
         ),
     ],
 )

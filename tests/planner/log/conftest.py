@@ -1,0 +1,1 @@
+from tests.planner.alerts.conftest import rig, stack  # noqa: F401
