@@ -67,7 +67,8 @@ class Action:
                 self._waiting, self._unrecovered = {_VIOLATION: status}, True
             elif status.state == "ok" and self._unrecovered:
                 self._waiting[_RECOVERY], self._unrecovered = status, False
-            elif status.state != "ok" and self._waiting.pop(_RECOVERY, None):
+            elif status.state != "ok" and _RECOVERY in self._waiting:
+                del self._waiting[_RECOVERY]
                 self._unrecovered = True  # nothing is switched back on while a sensor is unknown
             self._changed.notify()
 
