@@ -19,6 +19,8 @@ from planner.spec.globs import Names
 from planner.spec.model import Constraint, Spec
 from sitecheck.core.rules import format_bounds, format_number
 
+_TOLERANCE = 1e-9  # the solver's
+
 
 @dataclass(frozen=True)
 class KeptOptimum:
@@ -43,7 +45,7 @@ class Flexibility:
     optimum: KeptOptimum | None = None
 
     def __str__(self) -> str:
-        ratio = f"{self.ratio:.3g}" if self.ratio else "infinite" if self.weak > 1e-9 else "none"
+        ratio = f"{self.ratio:.3g}" if self.ratio else "infinite" if self.weak > _TOLERANCE else "none"
         width = min(max(map(len, self.sites)), 40)
         lost = self.loss / self.weak if self.weak else 0
         lines = [
@@ -71,12 +73,13 @@ class Flexibility:
     @property
     def ratio(self) -> float | None:
         """Weak over strong: near 1 when the sensors hardly depend on each other. None if strong is 0."""
-        return self.weak / self.strong if self.strong > 1e-9 * self.weak else None
+        return self.weak / self.strong if self.strong > _TOLERANCE * self.weak else None
 
     @property
     def loss(self) -> float:
         """The flexibility that decomposing costs."""
-        return max(self.weak - self.partitioned, 0.0)
+        loss = self.weak - self.partitioned
+        return loss if loss > _TOLERANCE * self.weak else 0.0
 
 
 def _cut(lines: list[str], most: int = 60) -> list[str]:

@@ -55,9 +55,10 @@ def _mixed_units(spec: Spec) -> Iterator[str]:
 def _copies(spec: Spec) -> Iterator[str]:
     """Signs of a line that was copied and not fully edited."""
     sites = dict.fromkeys(sensor.site for sensor in spec.sensors.values())
-    if pair := _duplicates((site, site.strip().casefold()) for site in sites):
+    folded = [site.strip().casefold() for site in sites]
+    if len(set(folded)) < len(folded) and (pair := _duplicates(zip(sites, folded, strict=True))):
         yield f"the sites {pair} are nearly one name, but each needs its own node."
-    if pair := _duplicates(spec.columns.items()):
+    if len(set(spec.columns.values())) < len(spec.columns) and (pair := _duplicates(spec.columns.items())):
         yield f"the sensors {pair} read the same column of a data file."
 
 
@@ -110,6 +111,8 @@ def _duplicates(keyed: Iterable[tuple[str, Hashable]]) -> str | None:
 
 def _unused_sensors(spec: Spec) -> Iterator[str]:
     if spec.record and not spec.constraints:  # a new fleet, which only records so far
+        return
+    if len(spec.used) == len(spec.sensors):
         return
     used = set(spec.used)
     unused = {

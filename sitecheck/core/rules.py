@@ -61,8 +61,8 @@ class Rule(NamedTuple):
         document: dict[str, Any] = {
             "constraint": constraint,
             "terms": terms,
-            "min": nullable(low),
-            "max": nullable(high),
+            "min": None if low == -math.inf else low,  # `nullable`, inline: a plan can have a million rules
+            "max": None if high == math.inf else high,
         }
         if band is not None:
             document["band"] = band.to_json()
