@@ -53,7 +53,7 @@ class _Problem(NamedTuple):
             with naming_conflicts(self.system):
                 yield
         except ConflictError as error:
-            raise ConflictError(f"{error}\nThat is in {self.when}." if self.when else str(error)) from None
+            raise ConflictError(f"{error}\nThat is for {self.when}." if self.when else str(error)) from None
 
     def repaired(self, split: Split) -> SiteRules:
         return with_wide_local_bands(self.spec, constraint_rules(self.system, repair(self.system, split)))
@@ -111,9 +111,11 @@ class Method:
                 'when it is lost. Give its sensors a `min`, a `max` and when_unknown = "range".'
             )
         schedule = spec.constraints[min(case.constraints)].schedule
-        when = "" if schedule is None else f"period {case.period} of {quote(schedule.name)}"
-        if schedule is not None and not case.period:
-            when = f"the time outside the periods of {quote(schedule.name)}"
+        when = (
+            ""
+            if schedule is None
+            else f"schedule {quote(schedule.name)}, {schedule.describe(case.period or 0)}"
+        )
         return _Problem(plain, system, tolerance, when)
 
     def _unfitted(self, spec: Spec, problems: Mapping[Case, _Problem]) -> SiteRules:
@@ -170,7 +172,7 @@ class Method:
             spec, {case: problems[case].rules(f.split, f.anchor) for case, f in fits.items()}
         )
         warnings = [
-            f"the history has too few readings in {when}, so its rules were fitted on all rows."
+            f"the history has too few readings for {when}, so those rules were fitted on all rows."
             for when in unseen[:3]
         ]
         fitted = period_fits.as_one_fit(fits, rows)
@@ -189,7 +191,7 @@ class Method:
             plans, fitted, readings, target=self.false_alarms, progress=self.progress
         )
         if len(system.sites) < (sites := len({sensor.site for sensor in spec.sensors.values()})):
-            costs.append(
+            notes.append(
                 f"These figures cover the {len(system.sites):,} of {sites:,} sites that were fitted."
             )
         return rules, SplitNotes(notes, warnings + more, costs)

@@ -89,8 +89,6 @@ def site_plans(spec: Spec, rules: Mapping[str, list[Rule]]) -> dict[str, SitePla
 
 def plan_of(spec: Spec, sites: Mapping[str, SitePlan]) -> Plan:
     """The spec's plan with these sites. It is not yet proven, and has no reserves or options."""
-    schedules = spec.schedules_in_use
-    needs_zone = schedules or any(window.zone for window in spec.windows.values())
     return Plan(
         name=spec.name,
         constraints=spec.constraints,
@@ -99,8 +97,8 @@ def plan_of(spec: Spec, sites: Mapping[str, SitePlan]) -> Plan:
         compact=spec.compact,
         keepalive=spec.keepalive,
         record=spec.record,
-        timezone=spec.timezone if needs_zone else "",
-        schedules=schedules,
+        timezone=spec.timezone_in_use,
+        schedules=spec.schedules_in_use,
     )
 
 

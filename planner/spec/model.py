@@ -128,6 +128,11 @@ class Spec:
         used = {name for each in merged for name in each.split(JOINER)}
         return {name: each for name, each in self.schedules.items() if name in used}
 
+    @property
+    def timezone_in_use(self) -> str:
+        """The `timezone`, if a schedule or a block depends on it."""
+        return self.timezone if self.schedules_in_use or any(w.zone for w in self.windows.values()) else ""
+
     def sensor_of(self, term: str) -> Sensor:
         """The sensor behind a term."""
         return self.sensors[self.windows[term].sensor if term in self.windows else term]

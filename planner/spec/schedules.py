@@ -10,12 +10,19 @@ from planner.spec.linear import MAX_LIMIT
 from planner.spec.model import JOINER, ScheduledValue
 from planner.spec.schema import KeyFault, KeyPath, PeriodKeys, ScheduleKeys
 from planner.spec.sensors import check_label
-from sitecheck.core.calendar import EVERY_DAY, EVERY_MONTH, MAX_PERIODS, MINUTES_A_DAY, Schedule, Times
+from sitecheck.core.calendar import (
+    DAY_NAMES,
+    EVERY_DAY,
+    EVERY_MONTH,
+    MAX_PERIODS,
+    MINUTES_A_DAY,
+    MONTH_NAMES,
+    Schedule,
+    Times,
+)
 from sitecheck.core.documents import quote
 
 MAX_MERGED = 4  # schedules in one constraint: two on each side of a range
-_DAYS = "monday tuesday wednesday thursday friday saturday sunday".split()  # noqa: SIM905
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _DASH = re.compile(r"\s*[-\u2013\u2014]\s*")
 _CLOCK = re.compile(r"([0-9]{1,2})(?::([0-5][0-9]))?")
 Timing = tuple[tuple[Times, ...], ...]  # a schedule's periods
@@ -97,13 +104,13 @@ def _times(keys: KeyPath, period: PeriodKeys) -> Times:
     if period.keys() <= {"value"}:
         raise KeyFault(keys, "say when it applies, with `days`, `hours` or `months`.")
     return Times(
-        _chosen((*keys, "days"), period["days"], _DAYS) if "days" in period else EVERY_DAY,
-        _chosen((*keys, "months"), period["months"], _MONTHS) if "months" in period else EVERY_MONTH,
+        _chosen((*keys, "days"), period["days"], DAY_NAMES) if "days" in period else EVERY_DAY,
+        _chosen((*keys, "months"), period["months"], MONTH_NAMES) if "months" in period else EVERY_MONTH,
         *_hours((*keys, "hours"), period.get("hours", "0-24")),
     )
 
 
-def _chosen(keys: KeyPath, text: str, names: list[str]) -> tuple[int, ...]:
+def _chosen(keys: KeyPath, text: str, names: tuple[str, ...]) -> tuple[int, ...]:
     """The numbers, from 1, of a list such as `mon-wed, sat`. A range may wrap around, as `nov-mar` does."""
     chosen: set[int] = set()
     for piece in text.lower().split(","):
@@ -112,7 +119,7 @@ def _chosen(keys: KeyPath, text: str, names: list[str]) -> tuple[int, ...]:
             at for word in words for at, name in enumerate(names) if len(word) > 2 and name.startswith(word)
         ]
         if len(ends) != len(words) or len(ends) > 2:
-            example = '"mon-fri" or "sat, sun"' if names is _DAYS else '"nov-mar" or "jun, aug"'
+            example = '"mon-fri" or "sat, sun"' if names is DAY_NAMES else '"nov-mar" or "jun, aug"'
             raise KeyFault(
                 keys, f"{quote(piece.strip())} cannot be read. Write English names, as in {example}."
             )

@@ -19,6 +19,11 @@ MIN_WINDOW, MAX_WINDOW = 1.0, 366 * DAY
 MINUTES_A_DAY = 1440
 MAX_PERIODS = 100  # each is planned apart; this allows 48 half hours for weekdays and for weekends
 EVERY_DAY, EVERY_MONTH = tuple(range(1, 8)), tuple(range(1, 13))
+DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _UNITS = {DAY: "1d", MONTH: "1mo"}
 _ZONE_NAME = r"[A-Za-z][\w+-]{0,30}(/[\w+-]{1,30}){0,2}"
 
@@ -112,6 +117,11 @@ class Times(NamedTuple):
     start: int = 0
     end: int = MINUTES_A_DAY
 
+    def __str__(self) -> str:
+        hours = "-".join(f"{minute // 60:02}:{minute % 60:02}" for minute in (self.start, self.end))
+        words = _runs(self.months, MONTH_NAMES), _runs(self.days, DAY_NAMES), hours.replace("00:00-24:00", "")
+        return " ".join(filter(None, words)) or "always"
+
     def include(self, day: "date", minute: int) -> bool:
         """Whether a local time is among them."""
         if self.start < self.end:
@@ -150,6 +160,17 @@ class Times(NamedTuple):
         return cls(days, months, start, end)
 
 
+def _runs(chosen: tuple[int, ...], names: tuple[str, ...]) -> str:
+    """Days or months as a spec writes them, such as `mon-wed,sat` or `nov-mar`; nothing for all of them."""
+    runs, count = [], len(names)
+    for first in (each for each in chosen if (each - 2) % count + 1 not in chosen):
+        last = first
+        while last % count + 1 in chosen:
+            last = last % count + 1
+        runs.append("-".join(names[each - 1][:3] for each in dict.fromkeys((first, last))))
+    return ",".join(runs)
+
+
 class Schedule(NamedTuple):
     """Cuts time into periods, numbered from 1. The first that matches wins, and period 0 is all other time.
 
@@ -166,6 +187,10 @@ class Schedule(NamedTuple):
         """The minutes of a day at which the period can change, from 0 up."""
         stated = (edge for period in self.periods for times in period for edge in (times.start, times.end))
         return sorted({0, *stated} - {MINUTES_A_DAY})
+
+    def describe(self, period: int) -> str:
+        """When a period applies, such as `mon-fri 17:00-20:00`, unless an earlier one does."""
+        return " and ".join(map(str, self.periods[period - 1])) if period else "other times"
 
     def period_at(self, wall: float) -> int:
         """The period in force."""

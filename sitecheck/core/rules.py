@@ -209,6 +209,14 @@ class SitePlan(NamedTuple):
         return any(window.is_block for window in self.windows.values())
 
     @property
+    def timezone(self) -> str:
+        """The zone of its schedules and local blocks, or "" if it has none."""
+        zones = [each.zone for each in self.schedules.values()] + [
+            each.zone for each in self.windows.values()
+        ]
+        return max(zones, default="")
+
+    @property
     def formulas(self) -> "dict[str, Formula]":
         """The sensors that are computed, each after those that it reads. Worked out at each call."""
         return formulas_of(self.sensors)

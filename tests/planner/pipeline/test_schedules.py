@@ -87,7 +87,7 @@ def test_faults_in_a_period(spec_of, period, message):
         ({"limit": "60 <= a <= cap"}, "while cap is 50"),
         ({"limit": "block_avg(a, '1h') - a <= cap"}, "different periods"),
         ({"limit": "block_avg(a, '1h') + block_forecast(b, '1h') <= cap"}, "different periods"),
-        ({"limit": "a + b <= cap", "least": "a >= 60"}, r"conflict[\s\S]*in period 1 of 'cap'"),
+        ({"limit": "a + b <= cap", "least": "a >= 60"}, r"conflict[\s\S]*for schedule 'cap', 17:00-20:00"),
         ({"limit": "avg_over(a, '1mo') <= 1"}, "only a block function"),
         ({"top": 'timezone = "brussels"'}, "Did you mean 'Europe/Brussels'"),
         ({"schedules": CAP + 'timezone = "UTC"\n'}, "top-level key"),
@@ -196,4 +196,4 @@ def test_each_period_is_fitted_on_its_own_rows(spec_of, tmp_path):
     planned = make_plan(spec, history=tmp_path / "h.csv")
     night, _, day = highs(planned.plan, "a")
     assert 10 < night < 30 and 70 < day < 90
-    assert any("too few readings in period 1 of 'cap'" in warning for warning in planned.warnings)
+    assert any("too few readings for schedule 'cap', dec," in warning for warning in planned.warnings)

@@ -44,6 +44,11 @@ def test_blocks_of_a_rounded_length_follow_one_another():
         assert start <= wall < end
 
 
+def test_periods_are_described_as_a_spec_writes_them():
+    assert [NIGHT.describe(period) for period in range(3)] == ["other times", "fri 22:00-06:00", "nov"]
+    assert str(Times((1, 2, 3, 6), (1, 2, 3, 11, 12), 0, 90)) == "nov-mar mon-wed,sat 00:00-01:30"
+
+
 def test_a_night_belongs_to_the_day_on_which_it_began():
     walls = ["10-31T05:00", "10-31T21:59", "10-31T22:00", "11-01T05:59", "11-01T06:00", "11-01T23:00"]
     assert [NIGHT.period_at(at(f"2025-{wall}+01")) for wall in walls] == [0, 0, 1, 1, 2, 2]
