@@ -29,8 +29,8 @@ from planner.learn.learner import learn_constraints, load_readings
 from planner.learn.summary import summarize
 from planner.pipeline.build import make_plan
 from planner.plan.model import Plan
+from planner.simulate.baselines import Streaming
 from planner.simulate.run import AT_RISK, OK, run_fleet
-from planner.simulate.streaming import Streaming
 from planner.solve.system import Flags, Floats
 from planner.spec.load import parse_draft_spec
 from planner.spec.model import LEARNED_PREFIX, Spec

@@ -10,7 +10,7 @@ import typer
 from broker.common.errors import InputError
 from broker.common.files import write_atomic
 from broker.common.text import escape_control, join_truncated, pluralize
-from planner.cli.flags import SpecPath, duration, share
+from planner.cli.flags import Details, SpecPath, duration, share
 from planner.cli.output import progress, refuse_overwrite
 from planner.cli.table_flags import with_table_flags
 from sitecheck.core.rules import MAX_WINDOW, MIN_WINDOW
@@ -83,9 +83,7 @@ def learn(
             "With 0, only single-site constraints are learned.",
         ),
     ] = MESSAGES,
-    details: Annotated[
-        bool, typer.Option("--details", help="Also list what was dropped, what drifts and what alarmed.")
-    ] = False,
+    details: Details = False,
     *,
     table: TableOptions,
 ) -> None:
@@ -211,7 +209,7 @@ def _read(
         movable = {constraint.key for constraint in document.movable}
         if others := [name for name in document.learned_before if name not in movable]:
             warnings.append(f"left unchanged, since not {form}: {join_truncated(others, 3)}.")
-    readings = load_readings(document.spec, files, table, wanted)
+    readings = load_readings(document.spec, files, table, wanted, missing_ok=moving_flag == "--accept")
     units = {name: sensor.settings.unit for name, sensor in document.spec.sensors.items()}
     return document, readings, [*readings.notes, *readings.unit_warnings(units), *warnings]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from planner.history.load import History
 from planner.learn.constraint import LearnedConstraint
-from planner.learn.signals import constraint_series, logged_decimals
+from planner.learn.signals import MAX_READING, constraint_series, logged_decimals
 from planner.solve.system import Floats
 from planner.spec.model import Sensor
 
@@ -40,8 +40,14 @@ def review(
     constraints: Sequence[LearnedConstraint], normal: History, sensors: Mapping[str, Sensor]
 ) -> Review:
     """Find the limits that `normal` breaks. It need not have every sensor."""
+    sensors = {  # a reading too large for any limit is out of range too
+        name: sensor._replace(low=max(sensor.low, -MAX_READING), high=min(sensor.high, MAX_READING))
+        for name, sensor in sensors.items()
+    }
     columns = dict(zip(normal.sensors, normal.values.T, strict=True))
-    decimals = {name: logged_decimals(values[np.isfinite(values)]) for name, values in columns.items()}
+    decimals = {
+        name: logged_decimals(values[np.abs(values) <= MAX_READING]) for name, values in columns.items()
+    }
     present = [constraint for constraint in constraints if constraint.terms.keys() <= columns.keys()]
     moves, judged = [], set()
     for index, values in constraint_series(present, normal, sensors):

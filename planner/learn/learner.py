@@ -70,7 +70,12 @@ class Learned:
 
 
 def load_readings(
-    spec: Spec, paths: DataPaths, options: TableOptions = DETECT, wanted: Collection[str] | None = None
+    spec: Spec,
+    paths: DataPaths,
+    options: TableOptions = DETECT,
+    wanted: Collection[str] | None = None,
+    *,
+    missing_ok: bool = False,
 ) -> History:
     """The readings of every measured sensor in a spec, or of those `wanted`. Raises InputError.
 
@@ -88,7 +93,7 @@ def load_readings(
         )
     columns = {name: settings.column or name for name, settings in sensors.items()}
     words = {name: dict(settings.values) for name, settings in sensors.items() if settings.values}
-    return load_history(paths, columns, options, words=words)
+    return load_history(paths, columns, options, words=words, missing_ok=missing_ok)
 
 
 def learn_constraints(

@@ -6,7 +6,7 @@ from broker.common.text import join_truncated, percent, pluralize
 from planner.learn.accept import LARGE_MOVE, Review
 from planner.learn.learner import Learned
 from planner.learn.limits import ALL_SEASONS, MIN_SAMPLES
-from planner.terminal import format_table
+from planner.terminal import Finding, format_findings, format_table, wrap
 from sitecheck.core.durations import format_duration
 
 DAY = 86400
@@ -28,26 +28,26 @@ def summarize(learned: Learned) -> list[str]:
         if faults
         else "Fit to page on, as far as this history shows."
     )
-    rows = [("false alarms", "unknown: the first half of the history is too little to test with")]
+    found = [Finding("false alarms", "unknown", ": the first half of the history is too little to test with")]
     if forecast := learned.forecast:
-        spread = f"{percent(forecast.best, 1)} to {percent(max(forecast.worst, LEAST_FORECAST), 1)}"
-        alarms = f"{pluralize(forecast.alarms, 'alarm')}, on {percent(forecast.rate, 1)} of rows"
-        rows = [
-            ("false alarms", f"{spread} of rows{', or far more' if _untested(learned) else ''}"),
-            ("in a test", f"{alarms}, when the first half was used to judge the second"),
+        spread = f"{percent(forecast.best, 1)} to {percent(max(forecast.worst, LEAST_FORECAST), 1)} of rows"
+        test = f", on {percent(forecast.rate, 1)} of the second half, having learned from the first"
+        found = [
+            Finding("false alarms", spread, ", or far more" if _untested(learned) else ""),
+            Finding("in a test", pluralize(forecast.alarms, "alarm"), test),
         ]
         if forecast.broken:
-            rows.append(("broke most", join_truncated(forecast.broken, SHOWN_NAMES)))
+            found.append(Finding("broke most", join_truncated(forecast.broken, SHOWN_NAMES)))
     if drifting := _drifting(learned):
-        rows.append(("drifting", join_truncated(drifting, SHOWN_NAMES)))
+        found.append(Finding("drifting", join_truncated(drifting, SHOWN_NAMES)))
     if learned.messages:
-        rows.append(("messages", f"about {learned.messages:.0%} of streaming's, plus heartbeats"))
+        found.append(Finding("messages", f"about {learned.messages:.0%} of streaming's", ", plus heartbeats"))
     return [
         f"Learned {pluralize(len(learned.constraints), 'constraint')} on {pluralize(learned.sensors, 'sensor')} "
         f"from {learned.rows:,} rows{span}.",
-        verdict,
+        *wrap(verdict),
         "",
-        *format_table((), rows, indent=2),
+        *format_findings(*found),
     ]
 
 

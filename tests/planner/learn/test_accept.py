@@ -73,6 +73,11 @@ def test_no_limit_follows_readings_past_the_declared_range(tmp_path):
     assert "readings of b outside the declared range" in warning
 
 
+def test_a_reading_too_large_for_any_limit_is_ignored(tmp_path):
+    text, (warning,) = accept(tmp_path, "learned_x = '0 <= a <= 1'\n", a=[0.5, 1e300])
+    assert text == "learned_x = '0 <= a <= 1'\n" and "ignored readings of a" in warning
+
+
 def test_constraints_that_the_readings_cannot_judge_are_named(tmp_path):
     text = "learned_x = \"0 <= avg_over(a, '6h') <= 1\"\nlearned_y = '0 <= b <= 1'\n"
     after, (warning,) = accept(tmp_path, text, a=[5, 5])
@@ -110,13 +115,14 @@ def test_learning_again_can_keep_the_pruning_and_the_comments(tmp_path):
     assert "# history: 100 to 101; ask first\n" in written
 
 
-def test_the_command_reads_a_folder_with_a_file_for_each_site_and_shows_each_move(tmp_path):
+def test_the_command_reads_a_folder_that_has_only_some_sensors_and_shows_each_move(tmp_path):
     spec, folder = tmp_path / "spec.toml", tmp_path / "collected"
     spec.write_text(HEAD + "learned_range_a = '0 <= a <= 10'\nlearned_range_b = '0 <= b <= 10'\n")
     folder.mkdir()
     write_csv(folder / "north.csv", {"a": [1, 2.25, 30.25]})
-    write_csv(folder / "south.csv", {"b": [1, 2, 3]})
+    write_csv(folder / "north-later.csv", {"a": [1, 2, 3]}, first_row=3)
     shown = run("sitebounds", "learn", spec, "--accept", folder, "-o", tmp_path / "out.toml")
     assert "learned_range_a high 10 31.3 213% 1 large" in " ".join(shown.stdout.split())
     assert f"To undo this, go back to {spec}" in shown.stdout and "can hide a fault" in shown.stderr
+    assert "cannot judge learned_range_b" in shown.stderr
     assert (tmp_path / "out.toml").read_text() == spec.read_text().replace("a <= 10", "a <= 31.3")

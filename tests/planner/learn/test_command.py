@@ -3,6 +3,7 @@ import shlex
 
 import pytest
 
+from planner.learn.document import SpecDocument
 from tests.planner.learn.plant import plant, write_csv, write_spec
 from tests.support import run
 
@@ -49,3 +50,17 @@ def test_an_input_is_never_overwritten(tmp_path, name):
         in run("sitebounds", "learn", spec, "--history", history, "-o", tmp_path / name, code=2).stderr
     )
     assert (tmp_path / name).read_bytes() == before
+
+
+def test_a_spec_with_record_formulas_and_schedules_gets_constraints_on_its_measured_sensors(tmp_path):
+    spec, output = tmp_path / "spec.toml", tmp_path / "out.toml"
+    spec.write_text(
+        "name = 'x'\nrecord = '30d'\nstale_after = '3h'\ntimezone = 'Europe/Brussels'\n[sensors]\n"
+        "east = { site = 's' }\ntwice = { site = 's', formula = '2 * east' }\n"
+        "[schedules.cap]\nvalue = 200\nperiods = [{ hours = '17:00-20:00', value = 150 }]\n"
+    )
+    history = write_csv(tmp_path / "past.csv", plant(rows=200))
+    shown = run("sitebounds", "learn", spec, "--history", history, "-o", output)
+    assert shown.stdout.startswith("Learned") and len((shown.stdout + shown.stderr).splitlines()) <= 24
+    output.write_text(output.read_text() + "learned_cap = '0 <= twice <= cap'\n")
+    assert [list(c.terms) for c in SpecDocument(output).movable if c.is_range] == [["east"]]
