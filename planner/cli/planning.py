@@ -73,7 +73,10 @@ def plan(
     ] = None,
     false_alarms: Annotated[
         str,
-        typer.Option(metavar="PERCENT", help="Target false-alarm rate of a fitted plan, as a share of rows."),
+        typer.Option(
+            metavar="PERCENT",
+            help="A fit's target false-alarm rate, as a share of rows. With --confirm, those rows cost asks.",
+        ),
     ] = "2%",
     confirm: Annotated[
         bool,

@@ -29,12 +29,11 @@ Problem
 With --tolerate N, that reserve must also cover N lost sites (solve/tolerance.py), and half of the scenarios
 lack them.
 
-With --confirm there is no target. An at-risk row costs asks instead, and each ε is where one more such row
-costs as many messages as it saves (targets.py). The fit only chooses where the fleet starts: once a site has been
-asked, it moves its own bounds and bands (sitecheck/core/loan.py).
+A plan for --confirm gets the same fit. It is only where the fleet starts, since a site that has been asked
+moves its own bounds and bands.
 
 Both M and Pr are taken over scenarios: stretches of the history with random drift added (scenarios.py).
-The ε are set so that the rows with a false alarm on any side meet the user's target (targets.py).
+The ε are set so that the rows with a false alarm on any side meet the user's target (risk.py).
 
 Method
 The chance constraint is replaced by g[s](θ) <= 0, where g[s] is the mean excess on the rows that rank around
@@ -48,11 +47,12 @@ separates, and the work grows only linearly with P. Each pass (descent.py)
     3. finds multipliers λ >= 0 at which a step down ∂L just uses up the slack -g (dual.py);
     4. takes that step, and projects the bounds back within the limits (bounds.py).
 Step sizes shrink, and the result is the mean of the last third of the iterates. If that misses the target on
-the history itself, the parts under the worst sides step back until it does not (tighten.py).
+the history itself, the parts under the worst sides step back until it does not.
 
 Around that loop, gaps.py and series.py prepare x, start.py gives the first θ, and fitter.py runs one descent.
 objective.py is the entry point. It runs a descent for each fold of a cross-validation (validation.py), and then
 the final one.
 
-The named constants are heuristics, the same for all data. After changing one, run benchmarks/traffic.py.
+The named constants are the same for all data. Each says what it trades off, and was set within that on the
+traces of benchmarks/traffic.py. Run that, and tests/planner/fit, after changing one.
 """

@@ -13,18 +13,19 @@ from planner.solve.tolerance import LossModel, assumable
 _OUTWARD = np.array([[-1.0], [1.0]])  # for (low, high)
 
 # Even bounds
-_SEED_WIDTH = 0.01  # standard deviations
+_SEED_WIDTH = (
+    0.01  # standard deviations. Only the proportions matter, since they are then doubled until they fill
+)
 _SIZE_EXPONENT = -0.25  # small parts get somewhat more standard deviations than large ones
-_DOUBLINGS = 40
+_DOUBLINGS = 40  # reaches 1e10 standard deviations, past any value that the fit keeps
 
 # Quietest bounds
-_ROUNDS = 120
-_BLUR = 0.12  # standard deviations: the margin for drift
+_ROUNDS = 120  # more than a pass of the descent takes, since this search has no earlier prices to start from
+_BLUR = 0.12  # standard deviations: the margin for drift, about that of a part's own in scenarios.py
 # The bounds that are tried, in standard deviations: dense near the readings, and sparse far from them
 _GRID = np.sinh(np.r_[np.arange(-16, -2, 2.0), np.arange(-2, 3, 0.08), np.arange(3, 20, 0.7)])
 _LEVELS = 1 / (1 + np.exp(np.linspace(9, -9, 60)))  # the quantiles that stand for a part, denser in the tails
-_MIN_CHANCE = 1e-12
-_MIN_SLOPE = 1e-300
+_MIN_CHANCE, _MIN_SLOPE = 1e-12, 1e-300  # keep the logarithms finite
 _TILT = 0.01  # makes the slopes fall strictly, so that each multiplier picks one bound
 
 
@@ -97,13 +98,6 @@ class FeasibleBounds:
             offsets = self._clipped(offsets.reshape(2, -1)).ravel()
             offsets = np.where(offsets > 0, offsets * self._least_over_sides(allowed, 1.0), offsets)
         return self._bounds(offsets.reshape(2, -1))
-
-    def widened(self, bounds: Floats, fraction: float) -> Floats:
-        """Hand a fraction of each side's reserve to its parts, in equal numbers of standard deviations."""
-        offsets = self._clipped(_OUTWARD * (bounds - self.anchor)).ravel()
-        reserve = np.maximum(self._slack - self._usage @ offsets, 0)
-        offsets += self._least_over_sides(fraction * reserve, np.inf)
-        return self.project(self._bounds(offsets.reshape(2, -1)))
 
     def even(self) -> Floats:
         """The widest bounds that give each part about the same number of standard deviations."""

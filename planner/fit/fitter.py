@@ -6,25 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.fit.bounds import FeasibleBounds, feasible_point, loss_model
-from planner.fit.descent import Goal, descend
+from planner.fit.descent import Goal, descend, tighten
 from planner.fit.policy import MAX_BEHIND, Policy
 from planner.fit.scenarios import ScenarioSampler
 from planner.fit.series import PartSeries, clip_outliers
 from planner.fit.start import initial_policy
-from planner.fit.tighten import tighten
 from planner.solve.system import Flags, Floats, Split, System
 from planner.solve.tolerance import Tolerance
 from sitecheck.core.band import Band
 
-MIN_RESERVE = 0.2  # of the room that the history never used
-# With --confirm, of the reserve that the descent chose. The descent takes bounds to be fixed, but an ask
-# takes room back from a site that does not use it, so less has to be kept back in advance.
-_RELEASED_RESERVE = 0.5
+MIN_RESERVE = (
+    0.2  # of the room that the history never used. With none, the first site past its share is an alarm
+)
 _PEAK_QUANTILE = 0.9995  # of a sum: the most room that the history used, outliers aside
-_UNMONITORED_LINGER = 0.25  # of a typical step
+_UNMONITORED_LINGER = 0.25  # of a typical step: a violation clears at once, but not on a last digit's flicker
+# A plan is read by people, and the fit's own noise is larger than what these round away
 _BAND_DIGITS = 3
 _BOUND_DIGITS = 2  # after the first of the part's standard deviation
-_ROUNDING = 1e-6  # of a bound's last digit
+_ROUNDING = 1e-6  # of a bound's last digit, so that a round bound stays as it is
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,6 @@ class Fitter:
     system: System
     reserved: System | None  # the system less a reserve that the user set; None lets the fit choose
     false_alarms: float  # the target, as a fraction of rows
-    confirm: bool  # count the cost of asks instead
     tolerance: Tolerance | None
     sliding: Flags  # which of the system's sensors are an `avg_over`, and so move between rows
 
@@ -62,11 +60,9 @@ class Fitter:
         losses = None if self.tolerance is None else loss_model(series, self.tolerance.count)
         feasible = FeasibleBounds(series, limits, (series.terms @ anchor - series.mean) / series.std, losses)
         fixed = self.reserved is not None
-        if fixed and np.array_equal(limits, series.limits) and not self.confirm and losses is None:
+        if fixed and np.array_equal(limits, series.limits) and losses is None:
             return _unmonitored(series, feasible.quietest()).in_units(series)
-        goal = Goal(
-            false_alarms=self.false_alarms, confirm=self.confirm, feasible=feasible, bounds_fixed=fixed
-        )
+        goal = Goal(false_alarms=self.false_alarms, feasible=feasible, bounds_fixed=fixed)
         sampler = ScenarioSampler(series, effort)
         if start is None:
             policy = initial_policy(sampler, goal)
@@ -76,11 +72,7 @@ class Fitter:
                 series, feasible.quietest() if fixed else feasible.project(policy.bounds)
             )
         policy = descend(sampler, policy, goal, step_sizes=step_sizes, on_pass=on_pass)
-        if not self.confirm:
-            policy = tighten(series, policy, goal, effort=effort)
-        elif not fixed:
-            policy = policy.with_bounds(series, feasible.widened(policy.bounds, _RELEASED_RESERVE))
-        return policy.in_units(series)
+        return tighten(series, policy, goal, effort=effort).in_units(series)
 
     def split(self, series: PartSeries, policy: Policy) -> Split:
         """A policy in the parts' own units, as bounds and bands for each row of `System.parts`."""

@@ -9,7 +9,7 @@ from broker.common.text import join_truncated
 from planner.history.load import History
 from planner.solve.system import Flags, Floats, Ints, System
 
-_MIN_KEPT = 0.75  # of the rows
+_MIN_KEPT = 0.75  # of the rows. In a large fleet some sensor is always out, so not all such rows can go
 _MAX_READING = 1e100  # squares must not overflow
 
 

@@ -19,16 +19,17 @@ from planner.fit.validation import BlockResult, StressResult, stress, validate
 from planner.history.load import History
 from planner.solve.system import Floats, Ints, Split
 
-MAX_CELLS = 100_000_000  # rows x parts
-FOLDS = 4
-MIN_ROWS = 40  # to hold any out
+MAX_CELLS = 100_000_000  # rows x parts. The fit holds several copies, which is then a few GB
+FOLDS = 4  # each trial fit still sees three quarters of the rows
+MIN_ROWS = 40  # to hold any out: ten for each fold
 
-_FOLD_EFFORT = 0.125  # the work of a fold's pass, against a final one
+# The work of a fold's pass, against a final one. All folds together then take under half of the final fit's time
+_FOLD_EFFORT = 0.125
 _FEW_SIDES, _MANY_SIDES_EFFORT = (
     2,
     0.2,
-)  # with more sides, each has a smaller target, which takes more rows to see
-# The step size of each pass
+)  # past one constraint, each has a smaller target, which takes more rows to see
+# The step size of each pass. A fold starts far off, so its steps are long. The last ones are short, to settle
 _FOLD_STEPS = np.linspace(2, 0.5, 12)
 _FINAL_STEPS = np.r_[np.ones(3), np.linspace(1, 0.15, 12)]
 _ONLY_STEPS = np.r_[np.ones(12), _FINAL_STEPS]  # with no fold to start from
@@ -118,7 +119,7 @@ def fit(fitter: Fitter, history: History, progress: Callable[[str], None]) -> Fi
         anchor=anchor,
         folds=folds,
         in_sample=in_sample,
-        stressed=stress(series, final) if folds and not fitter.confirm else None,
+        stressed=stress(series, final) if folds else None,
     )
 
 

@@ -8,8 +8,8 @@ from planner.fit.series import PartSeries
 from planner.solve.system import Floats
 
 MAX_BEHIND = 6.0  # standard deviations. A wider band would hold a high promise long after the part has fallen
-_LINGER_PAST_MEAN = 1.0  # standard deviations
-_MIN_LINGER_STEPS = 2  # typical changes from row to row
+_LINGER_PAST_MEAN = 1.0  # standard deviations. From there a part is unlikely to come straight back
+_MIN_LINGER_STEPS = 2  # typical changes from row to row, so that one of them cannot clear a violation
 
 
 class Policy(NamedTuple):

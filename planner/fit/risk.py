@@ -1,4 +1,4 @@
-"""One policy's false alarms on one draw of scenarios, and the rows that decide whether it meets its targets."""
+"""One policy's false alarms on one draw of scenarios, each side's target, and the rows that decide if it is met."""
 
 import math
 from typing import NamedTuple
@@ -14,9 +14,12 @@ from planner.solve.system import Flags, Floats, Ints
 from planner.solve.tolerance import LossModel
 
 _CENTRE_RANK = 1.2  # times the target's rank. The tail is convex, so a mean around this is about the quantile
-_MAX_CUT = 3  # one pass aims to cut a side's false alarms at most this many times
+_MAX_CUT = 3  # one pass aims to cut a side's false alarms at most this many times: see `critical_rows`
 _MIN_RANK = 16  # with fewer rows to go by, a step improves those and spoils the rest
-_MAX_HALF_WIDTH = 0.04  # of the rows, on either side of the centre
+_MAX_HALF_WIDTH = 0.04  # of the rows, on either side of the centre. Further off they no longer stand for it
+_OVER_UNAVOIDABLE = (
+    1.25  # with fixed bounds, ε stays this far above what no band can prevent, or all would shrink
+)
 _TIE_BREAK = 1e-9  # rows on which all sites are quiet have the same excess
 
 
@@ -26,7 +29,6 @@ class CriticalRows(NamedTuple):
     rows: Ints
     sides: Ints
     slack: Floats  # (S,): -g, minus the mean excess on them. Unlike a quantile, it is smooth where rows tie
-    tail_scale: Floats  # (S,): the rise in excess that would multiply the false alarms by e
 
 
 class Risk:
@@ -38,7 +40,7 @@ class Risk:
     def __init__(
         self, series: PartSeries, scenarios: Scenarios, policy: Policy, losses: LossModel | None = None
     ) -> None:
-        self._series, self._policy = series, policy
+        self.series, self.policy = series, policy
         length, count, parts = scenarios.values.shape
         self.rows = length * count
         self._values = scenarios.values.reshape(self.rows, parts)
@@ -66,7 +68,7 @@ class Risk:
 
     def unavoidable(self) -> Floats:
         """(S,): the false-alarm rate that these bounds would have even with bands of no width."""
-        low, high = self._policy.bounds.astype(np.float32)
+        low, high = self.policy.bounds.astype(np.float32)
         excess = self._excess_of(np.minimum(self._values, low), np.maximum(self._values, high))
         return np.asarray((self._holds & (excess > 0)).mean(axis=1))
 
@@ -93,14 +95,11 @@ class Risk:
         chosen = (ranks >= (centre - half)[:, None]) & (ranks < (centre + half)[:, None]) & np.isfinite(top)
         sides, places = np.nonzero(chosen)
         slack = -np.where(chosen, top, 0).sum(axis=1) / np.maximum(chosen.sum(axis=1), 1)
-        # An exponential tail, through the rows at half and at twice the centre's rank
-        around = np.take_along_axis(order, np.minimum([centre // 2, centre * 2], last - 1).T, axis=1)
-        higher, lower = np.take_along_axis(np.where(self._holds, self._excess, 0), around, axis=1).T
-        return CriticalRows(order[sides, places], sides, slack, (higher - lower) / np.log(4))
+        return CriticalRows(order[sides, places], sides, slack)
 
     def _excess_of(self, low: Singles, high: Singles) -> Floats:
         """(S, R): how far over its limit each side may be, with the parts within `low..high` (R, P)."""
-        series = self._series
+        series = self.series
         if self._gaps is not None:
             low = np.maximum(low - self._gaps[0], series.least.astype(np.float32))
             high = np.minimum(high + self._gaps[1], series.most.astype(np.float32))
@@ -109,3 +108,37 @@ class Risk:
             if matrix.nnz:
                 total = total + matrix @ end.T
         return total
+
+
+class Targets:
+    """Each side's false-alarm target: `rates`, the ε (S,), adjusted from pass to pass.
+
+    `overall` is the user's target for rows with any false alarm. `undrifted` (R,) marks the rows of plain history.
+    """
+
+    def __init__(self, series: PartSeries, overall: float, undrifted: Flags) -> None:
+        self._overall, self._undrifted = overall, undrifted
+        self._sides = len(series.limits)
+        self._fraction = 1 / np.sqrt(self._sides)  # of `overall`. Sides are often at risk together
+        self._undrifted_rates = np.zeros(self._sides)
+        self.rates = np.full(self._sides, overall * self._fraction)
+
+    def counted(self, risk: Risk) -> Flags:
+        """(S, R): the drifted rows, or the undrifted ones for a side that does worse on those.
+
+        A sum that a controller holds just under its limit is hardest on a plan when it does not drift.
+        """
+        latest = risk.false_alarms[:, self._undrifted].mean(axis=1)
+        self._undrifted_rates = (self._undrifted_rates + latest) / 2
+        drifted_rates = risk.false_alarms[:, ~self._undrifted].mean(axis=1)
+        use_undrifted = self._undrifted_rates > np.maximum(self.rates, drifted_rates)
+        return np.asarray(use_undrifted[:, None] == self._undrifted)
+
+    def allocate(self, risk: Risk, *, bounds_fixed: bool) -> None:
+        """Divide the overall target among the sides, by how much their false alarms overlap."""
+        alarms = risk.false_alarms[:, ~self._undrifted]
+        any_over_worst = (alarms.any(axis=0).sum() + 1) / (alarms.sum(axis=1).max() + 1)
+        self._fraction = np.sqrt(self._fraction / any_over_worst)  # halfway there, geometrically
+        self.rates = np.full(self._sides, self._overall * self._fraction)
+        if bounds_fixed:
+            self.rates = np.maximum(self.rates, _OVER_UNAVOIDABLE * risk.unavoidable() + self.rates / 2)

@@ -44,30 +44,29 @@ class _Margin(NamedTuple):
         return float(np.hypot(self.base, self.at_one_swing * (1 / np.sqrt(swings))))
 
 
-# The margins for drift, in the parts' standard deviations
+# The margins for drift, in the parts' standard deviations. They trade messages for false alarms on new rows, and
+# were set so that the held-out halves of benchmarks/traffic.py meet the target on average
 _COMMON = _Margin(0.2, 2.0)
 _OWN = _Margin(0.08, 1.0)
 _LOG_SCALE = _Margin(0.08, 0.96)
 _WANDER = 2.5  # more of `own`, times how far the part's level strayed from the others' within the history
-_LEVEL_BLOCKS = 6  # the stretches of history whose levels are compared for that
-_MIN_SWINGS = 4
+_LEVEL_BLOCKS = 6  # the stretches whose levels are compared for that: few, so that each spans many cycles
+_MIN_SWINGS = 4  # caps the margins, which for a history with no swing would leave no room at all
 
-# The size of a draw. A cell is one part on one row
+# The size of a draw, set so that a pass takes a fraction of a second. A cell is one part on one row
 _CELLS = 2_500_000  # if the fleet is small enough
 _MAX_CELLS = 7_000_000
-_MIN_ROWS, _MAX_ROWS = 64, 768  # W
-_MIN_SCENARIOS, _MAX_SCENARIOS = 15, 200  # N
+_MIN_ROWS, _MAX_ROWS = 64, 768  # W: long enough for bands to be left, and to hold a few daily cycles
+_MIN_SCENARIOS, _MAX_SCENARIOS = 15, 200  # N: each is one drift, and fewer would not show their spread
 _ENTRIES_PER_CELL = 10  # this many entries of A take as long as one part
-_UNDRIFTED_EVERY = 5  # one scenario in this many is plain history
+_UNDRIFTED_EVERY = 5  # one scenario in this many is plain history, which is three at the least
 
-_PEAK_EVERY = 10  # a sum is at its peak on one row in this many
+_PEAK_EVERY = 10  # a sum is at its peak on one row in this many, which is where false alarms arise
 _IDLE_QUANTILES = 0.05, 0.95  # a part's idle level is the point between these that is nearest to zero
-_SAMPLED_ROWS = 2000
-_MAX_PROJECTIONS = 64
-_MAX_RESIDUAL = (
-    0.1  # of a sum's standard deviation: the root mean square shift that projection may leave in it
-)
-_MIN_TAIL = 1e-4  # cuts off the normal distribution of `common`
+_SAMPLED_ROWS = 2000  # leaves 100 beyond each of those quantiles
+_MAX_PROJECTIONS = 64  # sums that nearly coincide converge too slowly to wait for
+_MAX_RESIDUAL = 0.1  # of a sum's standard deviation, which projection may leave: half the least of _COMMON
+_MIN_TAIL = 1e-4  # cuts off the normal distribution of `common`, whose ends are infinite
 _TINY = 1e-12
 
 

@@ -17,18 +17,18 @@ Table = TypeVar("Table", Floats, Singles)
 _MIN_STD = 0.03  # as a fraction of the other parts' in its constraints: a part that never moved may yet
 _ROUNDING = 1e-9  # relative variation that is taken for none
 _MAX_VALUE = 1e9  # standard deviations; keeps a wild reading within 32-bit floats
-_MIN_STEP = 1e-3  # standard deviations
+_MIN_STEP = 1e-3  # standard deviations; a part that never moved still needs a band
 
-# Thinning
+# Thinning. At that step, a random walk moves by about a standard deviation within one scenario
 _THINNED_STEP = 0.04  # rows are dropped until a typical step is nearly this many standard deviations
-_MIN_THINNED_ROWS = 500
-_SAMPLED_PARTS = 100
+_MIN_THINNED_ROWS = 500  # ten rows at the usual target
+_SAMPLED_PARTS = 100  # enough for a mean
 
 # Outliers
-_OUTLIER_QUANTILES = 0.002, 0.998  # anything beyond these is clipped
+_OUTLIER_QUANTILES = 0.002, 0.998  # beyond these is a tenth of the usual target, so it is clipped
 _BULK_QUANTILES = 0.02, 0.98
-_MAX_BULK_WIDTHS = 3  # and so is anything this far outside the bulk
-_SAMPLED_ROWS = 4000
+_MAX_BULK_WIDTHS = 3  # and so is anything this far outside the bulk, such as a frequent error code
+_SAMPLED_ROWS = 4000  # leaves eight beyond each outlier quantile
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,25 @@ from planner.fit.scenarios import ScenarioSampler
 from planner.fit.series import PartSeries
 from planner.solve.system import Floats
 
-_BUSY_QUANTILE = 0.98  # a side's room is measured from this quantile of its sum
-_MIN_ROOM = 1e-3
+# The descent moves all that these set, so they need only be within a few of its steps of the best
+_BUSY_QUANTILE = (
+    0.98  # a side's room is measured from this quantile of its sum, which matches the usual target
+)
 _SMALL_FRACTION, _LARGE_FRACTION = 0.1, 0.7  # the least and the most of the room to spend on one thing
 _RESERVE = 0.5  # standard deviations of each part
-_BEHIND_STEPS = 2  # typical changes from row to row, by which `behind` exceeds `ahead`
+_BEHIND_STEPS = (
+    2  # typical changes from row to row by which `behind` exceeds `ahead`, so that noise stays inside
+)
+
 _HOPELESS = (
     0.5  # of the rows on which a side holds: more false alarms than the descent's short steps can remove
 )
-_BEYOND_SEEN = 1.0  # standard deviations
+_BEYOND_SEEN = 1.0  # standard deviations, so that drift does not bring a deadband's part within its bound
 _MIN_FRACTION = 0.005  # of the rows; a lower quantile would rest on one or two
-_MIN_WIDTH = 1e-6  # standard deviations; 32-bit floats resolve no less
+_MIN_ROOM, _MIN_WIDTH = (
+    1e-3,
+    1e-6,
+)  # standard deviations. A width of 0 could not grow, and floats resolve no less
 
 
 def initial_policy(sampler: ScenarioSampler, goal: Goal) -> Policy:

@@ -12,15 +12,15 @@ from planner.fit.scenarios import Scenarios
 from planner.fit.series import PartSeries
 from planner.solve.system import Flags, Floats, Ints
 
-_RUN_ROWS = 512  # a block is cut into runs of this length, which are simulated side by side
-_MAX_CELLS = 5_000_000  # beyond this, only some evenly spaced runs are
-_MIN_RUNS = 8
-_LEEWAY = 1.25  # times the target
-_NEAR = 0.02  # of a sum's standard deviation
-STRESS_BROKEN = 0.01  # of the rows
-_SELDOM_BROKEN = 0.001
-_WITHIN_REACH = 2  # of a sum's standard deviations
-_STRESS_EFFORT = 0.25
+_RUN_ROWS = 512  # a block is cut into runs, which are simulated side by side. Each start is a small error
+_MAX_CELLS = 5_000_000  # about a tenth of a second. Beyond this, only some evenly spaced runs are simulated
+_MIN_RUNS = 8  # so that they do not all fall on one time of day
+_LEEWAY = 1.25  # times the target. False alarms come in runs, so chance alone moves their rate this much
+_NEAR = 0.02  # of a sum's standard deviation: bands that narrow cost as much as streaming
+STRESS_BROKEN = 0.01  # of the rows, as under the tight limits that the fit was measured on
+_SELDOM_BROKEN = 0.001  # a tenth of that is too few rows for a fold to test
+_WITHIN_REACH = 2  # of a sum's standard deviations. A load that grows by more needs a new fit anyway
+_STRESS_EFFORT = 0.25  # one rough figure needs few rows
 _TINY = 1e-12
 
 

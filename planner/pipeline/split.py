@@ -209,7 +209,6 @@ class Method:
             system=system,
             reserved=reserved,
             false_alarms=self.false_alarms,
-            confirm=self.confirm,
             tolerance=problem.tolerance,
             sliding=np.array([name in sliding for name in system.sensors]),
         )
