@@ -5,6 +5,7 @@ and sites at a time. Its verdicts, its mutes, its assumed sites and its worst co
 other intervals and the site rows are from the last walk.
 """
 
+import heapq
 import time
 from collections.abc import Iterator
 from itertools import chain, islice, repeat
@@ -13,7 +14,7 @@ from planner.monitor.events import Change, WatchEvent
 from planner.monitor.ledger import WORST_FIRST, Verdict
 from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
-from planner.monitor.view import FleetView, SiteView, assemble, culprits, site_view, view
+from planner.monitor.view import FleetView, SiteView, assemble, culprits, site_view, view, worst_first
 
 ROWS_PER_TICK = 1000  # about a tenth of a tick
 _MAX_CURRENT = 50  # constraints: as many as the page or a tall terminal shows
@@ -49,11 +50,11 @@ class LiveView:
         """The fleet. A large one lists no site until the first walk ends."""
         if _is_small(monitor):
             return view(monitor, now, time.time(), self._memory)
-        constraints = [change for changes in self._constraints.values() for change in changes.values()]
-        constraints[:_MAX_CURRENT] = (
-            self._describe(monitor, c.constraint) for c in constraints[:_MAX_CURRENT]
-        )
-        first = culprits(constraints[:_MAX_CURRENT])
+        trouble = (self._constraints[verdict].values() for verdict in WORST_FIRST if verdict != "ok")
+        names = [change.constraint for change in heapq.nsmallest(_MAX_CURRENT, chain(*trouble), worst_first)]
+        current = {name: self._describe(monitor, name) for name in names}
+        others = (c for changes in self._constraints.values() for n, c in changes.items() if n not in current)
+        constraints, first = [*current.values(), *others], culprits(current.values())
         rows = filter(None, (site_view(monitor, site, now, time.time(), planned=True) for site in first))
         sites = [*rows, *(row for row in self._sites if row.site not in first)] if first else self._sites
         return assemble(monitor, self._memory, constraints, sites if self._sites else [])

@@ -50,7 +50,7 @@ class Span(NamedTuple):
 
 
 class PastIncident(NamedTuple):
-    """From when a constraint left `ok` until its next `ok`. `text` is the first line with its `worst` verdict."""
+    """From when a constraint left `ok` until its next `ok`. `text` says why it first got its `worst` verdict."""
 
     began: float
     ended: float | None
@@ -157,14 +157,16 @@ class LogReader(LogFile):
             if row[2] not in ("ok", REMOVED):
                 trouble.append(row)
                 continue
-            if trouble and (incident := self._incident(trouble[::-1], ended)):
+            if trouble and (incident := self._incident(name, trouble[::-1], ended)):
                 found.append(incident)
             ended, trouble = row[1], []
             if ended < since or len(found) == MAX_INCIDENTS:
                 break
         return found
 
-    def _incident(self, rows: list[tuple[int, float, str]], ended: float | None) -> PastIncident | None:
+    def _incident(
+        self, name: str, rows: list[tuple[int, float, str]], ended: float | None
+    ) -> PastIncident | None:
         # An alarm says more of what happened than an `unknown` does.
         line_id, _, worst = min(rows, key=lambda row: (row[2] != "violated", row[2] != "at_risk"))
         found = self.db.execute("SELECT text, json FROM lines WHERE id = ?", [line_id]).fetchone()
@@ -174,7 +176,8 @@ class LogReader(LogFile):
             starting = worst == "unknown" and len(rows) == 1 and json.loads(found[1])["previous"] is None
             if ended - rows[0][1] < (FRESH_SECONDS if starting else CONFIRM_SECONDS):
                 return None
-        return PastIncident(rows[0][1], ended, worst, found[0])
+        why = found[0].removeprefix(f"{name}: {worst} (").rpartition(")")[0]
+        return PastIncident(rows[0][1], ended, worst, why)
 
     def _events(self, events: list[str], since: float) -> Iterator[tuple[float, str, dict[str, Any]]]:
         rows = self.db.execute(

@@ -19,6 +19,7 @@ from sitecheck.protocol.messages import NO_REVISION, Report
 
 SiteState = Literal["ok", "violation", "unknown"]
 _ALARMS = "violated", "at_risk"
+_RANKS = {verdict: rank for rank, verdict in enumerate(WORST_FIRST)}
 _URGENCY = {"violation": 0, "unknown": 1, "ok": 2}
 
 
@@ -134,10 +135,15 @@ def view(monitor: Monitor, now: float, wall: float, memory: Memory | None = None
     planned = dict.fromkeys(monitor.ledger.roster.sites)
     memory = memory or Memory(monitor.fleet)
     constraints = [memory.annotate(monitor, monitor.describe(t)) for t in monitor.ledger.tallies.values()]
-    constraints.sort(key=lambda change: WORST_FIRST.index(change.verdict))
+    constraints.sort(key=worst_first)
     sites = culprits(constraints) | planned | monitor.presences
     rows = (site_view(monitor, site, now, wall, planned=site in planned) for site in sites)
     return assemble(monitor, memory, constraints, sorted(filter(None, rows), key=lambda site: site.rank))
+
+
+def worst_first(change: Change) -> tuple[int, int]:
+    """Sorts constraints by their verdicts, and then puts those that span the most sites first."""
+    return _RANKS[change.verdict], -change.size
 
 
 def culprits(constraints: Iterable[Change]) -> dict[str, None]:

@@ -20,11 +20,10 @@ from planner.display.live_view import LiveView
 from planner.display.table import is_recent_change
 from planner.log.recorder import Recorder
 from planner.monitor.events import Contributor, WatchEvent
-from planner.monitor.ledger import WORST_FIRST
 from planner.monitor.memory import Memory
 from planner.monitor.monitor import Monitor
 from planner.monitor.roster import Roster
-from planner.monitor.view import FleetView
+from planner.monitor.view import FleetView, worst_first
 
 STALL_SECONDS = 3.0  # thirty ticks, and within the 5 s for which the page trusts an answer
 MAX_RECENT = 8  # the log has the rest
@@ -47,9 +46,8 @@ class Snapshot:
 
     @cached_property
     def fleet(self) -> FleetView:
-        """Constraints worst first, then those with the most sites. A reader's thread pays for the sorting."""
-        constraints = sorted(self._view.constraints, key=lambda c: (WORST_FIRST.index(c.verdict), -c.size))
-        return replace(self._view, constraints=constraints)
+        """With every constraint in order. A reader's thread pays for the sorting."""
+        return replace(self._view, constraints=sorted(self._view.constraints, key=worst_first))
 
 
 class Board:

@@ -107,13 +107,14 @@ function axis({ from, to }, place) {
   const minutes = to - from > 2 * 86400 ? 1440 : to - from > 2 * 3600 ? 180 : 10, marks = [];
   const style = minutes === 1440 ? { weekday: "short", day: "numeric" } : { hour: "2-digit", minute: "2-digit", hourCycle: "h23" };
   const day = new Date(1000 * from);
-  for (let step = 0, at = 0; at < 92; step++) {  // a later label would not fit
+  const last = 88;  // percent: a later label would run into "now"
+  for (let step = 0, at = 0; at < last; step++) {
     const time = new Date(day.getFullYear(), day.getMonth(), day.getDate(), 0, step * minutes);
     at = place(time / 1000);
-    if (at > 0 && at < 92) marks.push(Object.assign(make("span", "", time.toLocaleString([], style)), { at }));
+    if (at > 0 && at < last) marks.push(Object.assign(make("span", "", time.toLocaleString([], style)), { at }));
   }
   for (const mark of marks) mark.style.left = `${mark.at}%`;
-  return make("div", "axis", ...marks);
+  return make("div", "axis", ...marks, make("b", "", "now"));
 }
 
 // All of a constraint's sites are drawn to one scale, which fits their shares and whatever lies outside them.
@@ -130,7 +131,7 @@ function shares(row) {
     return make("li", tone, make("div", "line", make("span", "name", site.site), facts), plot(site.known, limited(site.share), place, true));
   });
   const rest = row.size - items.length, over = (row.over_count ?? 0) - items.length;
-  const note = rest <= 0 ? "" : over > 0 ? `${count(rest)} more, of which ${count(over)} outside their shares.` : `${plural(rest, "site")} not shown.`;
+  const note = rest <= 0 ? "" : over > 0 ? `${count(over)} more outside ${over === 1 ? "its share" : "their shares"}, among ${plural(row.size, "site")}.` : `${plural(rest, "site")} not shown.`;
   return make("div", "", make("h3", "", "Sites against their shares"), make("ul", "shares", ...items), make("p", "soft", note));
 }
 

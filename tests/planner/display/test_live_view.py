@@ -35,6 +35,15 @@ def test_the_walk_ends_with_the_same_rows_as_a_whole_view(rig, live):
     assert [(site.site, site.label) for site in walked.sites] == [("b", "unknown"), ("a", "ok")]
 
 
+def test_the_worst_site_of_the_widest_constraint_leads_before_the_walk_reaches_it(rig, live):
+    rig.replan(own="a <= 5", total="a + b <= 30").run(5)
+    live.tick = lambda monitor, now: None
+    rig.feed("a", a=40)
+    rig.feed("b", b=90)
+    fleet = live.view(rig.watcher.machine, rig.now)
+    assert fleet.constraints[0].sites == ("b", "a") == tuple(site.site for site in fleet.sites)
+
+
 def test_a_tick_looks_at_a_bounded_number_of_sites(rig, live, monkeypatch):
     rig.replan()
     looked_at = []

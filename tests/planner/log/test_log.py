@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import sqlite3
 import threading
 from contextlib import closing
@@ -15,7 +16,8 @@ from planner.log.reading import known_onsets, reading
 from planner.log.recorder import Recorder
 from planner.log.store import LogWriter, log_path
 from planner.monitor.memory import Memory
-from tests.support import wait_for
+from planner.monitor.mutes import Mute
+from tests.support import ROOT, wait_for
 
 
 @pytest.fixture(autouse=True)
@@ -256,6 +258,18 @@ def test_a_damaged_log_is_set_aside_and_a_newer_one_is_left_alone(rig, path, cap
     with Watch(rig, path):
         rig.run(15)
     assert path.read_bytes() == before and "format 2 is newer" in caplog.text
+
+
+def test_the_stored_samples_open_whole(rig, path):
+    samples = ROOT / "tests/formats/3/paging"
+    path.parent.mkdir()
+    shutil.copy(samples / "log.sqlite", path)
+    assert logged(rig, path) == ["unknown", "ok", "violated", "mute", "downtime"]
+    with Recorder(path, rig.new_memory(), "broker"):
+        (mute,) = rig.memory.mutes.running.values()
+    assert mute.target == Mute.decode((samples / "mute.json").read_bytes()).target == ("site", "a")
+    with reading(path, rig.wall) as log:
+        assert log.onsets()["total"].verdict == "violated"
 
 
 def test_status_gets_onsets_only_from_a_fresh_log_of_the_same_plan(rig, path, monkeypatch):
