@@ -21,6 +21,7 @@ from planner.history.load import History, load_history
 from planner.pipeline.build import make_plan
 from planner.replay.findings import rate
 from planner.replay.outcome import Outcome, replay
+from planner.simulate.costs import TITLES
 from planner.spec.load import load_spec
 from planner.spec.model import Constraint, Sensor, Spec
 from sitecheck.core.durations import format_duration
@@ -29,8 +30,8 @@ from sitecheck.table import TableOptions, open_table
 
 FLOOR = 0.001  # added to both shares, so that a gain stays finite when one side is silent
 LIMITS = {"tight": lambda sums: np.quantile(sums, 0.99), "roomy": lambda sums: 1.1 * sums.max()}
-BYTES = "Trace|Limit|Heartbeat|Plan|Streaming|Deadband|Of streaming|Of deadband|Of streaming, no aliases"
-MESSAGES = "Trace|Limit|Messages|False alarms|Deadband|Gain|Real alerts a week|False alerts a week"
+BYTES = "Trace|Limit|Keepalive|Plan|Streaming|Deadband|Batched|Plan and collect|Of streaming|Of deadband"
+MESSAGES = "Trace|Limit|Messages|False alarms|Deadband|Gain|False alerts a week|Broken rows|Shown as violated"
 
 
 def starter_spec(path: Path) -> Spec:
@@ -83,7 +84,8 @@ def trials(path: Path, options: argparse.Namespace) -> Iterator[tuple[str, Outco
         else:
             spec, history = summed_spec(starter, complete, limit, matrix=options.matrix), complete
             fitted = len(history.times) // 2
-        plan = make_plan(spec, history=history.rows(slice(fitted)), confirm=options.confirm).plan
+        past = None if options.no_history else history.rows(slice(fitted))
+        plan = make_plan(spec, history=past, confirm=options.confirm).plan
         outcome = replay(plan, history.rows(slice(fitted, None)))
         if outcome.score.missed:
             raise SystemExit(f"{path}: a violation was missed")
@@ -93,14 +95,11 @@ def trials(path: Path, options: argparse.Namespace) -> Iterator[tuple[str, Outco
 def byte_cells(outcome: Outcome) -> list[str]:
     """Bytes per site per month, and the plan's as shares of the baselines'."""
     comparison = outcome.comparison
-    ours, streaming, deadband = map(comparison.total, ("plan", "streaming", "deadband"))
-    plain = comparison.at(comparison.timers, aliases=False)
-    shares = ours / streaming, ours / deadband, plain["plan"].total / plain["streaming"].total
-    amounts = map(comparison.amount, (ours, streaming, deadband))
+    totals = {scheme: comparison.total(scheme) for scheme in TITLES}
     return [
-        format_duration(outcome.plan.heartbeat, exact=True),
-        *amounts,
-        *(f"{share:.0%}" for share in shares),
+        format_duration(comparison.timers.period, exact=True),
+        *map(comparison.amount, totals.values()),
+        *(f"{totals['plan'] / totals[scheme]:.0%}" for scheme in ("streaming", "deadband")),
     ]
 
 
@@ -119,6 +118,7 @@ def main() -> None:
     parser.add_argument("--limits", nargs="+", choices=["init", *LIMITS], default=list(LIMITS))
     parser.add_argument("--without", action="append", default=[], metavar="COLUMN", help="leave out a column")
     parser.add_argument("--confirm", action="store_true", help="plan with --confirm")
+    parser.add_argument("--no-history", action="store_true", help="plan fair shares, and score the same rows")
     parser.add_argument(
         "--matrix", action="store_true", help="columns A_to_B: a site for each A, a limit for each B"
     )
@@ -131,9 +131,10 @@ def main() -> None:
             gains.append((deadband + FLOOR) / (ours + FLOOR))
             falses.append(outcome.score.false_alarms / outcome.rows)
             shares = (f"{share:.2%}" for share in (ours, falses[-1], deadband))
-            alerts = (rate(outcome, outcome.alerts.counts[kind]) for kind in ("real", "false"))
+            broken = f"{outcome.score.violations:,}", f"{outcome.score.violations_shown['violated']:,}"
+            alerts = rate(outcome, outcome.alerts.counts["false"])
             byte_rows.append([*label, *byte_cells(outcome)])
-            message_rows.append([*label, *shares, f"{gains[-1]:.2f}x", *alerts])
+            message_rows.append([*label, *shares, f"{gains[-1]:.2f}x", alerts, *broken])
     print_table(BYTES, byte_rows)
     print_table(MESSAGES, message_rows)
     print(f"gain {geometric_mean(gains):.2f}x (geometric mean), false alarms on {mean(falses):.2%} of rows")

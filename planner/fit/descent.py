@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from planner.fit.bounds import FeasibleBounds
-from planner.fit.dual import DualAscent, Gradients
+from planner.fit.dual import Gradients, choose_moves
 from planner.fit.policy import MAX_BEHIND, Policy
 from planner.fit.risk import CriticalRows, Risk, Targets
 from planner.fit.scenarios import Scenarios, ScenarioSampler
@@ -73,7 +73,7 @@ def descend(
 ) -> Policy:
     """Improve a policy, with one pass for each of `step_sizes`."""
     random, series = np.random.default_rng(0), sampler.series
-    dual, targets = DualAscent(series.sides), Targets(series, goal.false_alarms, sampler.undrifted)
+    prices, targets = np.ones(len(series.limits)), Targets(series, goal.false_alarms, sampler.undrifted)
     variables = goal.variables(series)
     max_ahead = np.maximum(policy.ahead, MAX_BEHIND)  # a band that no scenario tests would grow without end
     iterates = []
@@ -88,7 +88,7 @@ def descend(
         )
         gradients = _gradients(scenarios, risk, critical, variables)
         # The moves are scaled down below. Scale the slack up, so that even a small step aims to use half of it.
-        moves = dual.moves(gradients, critical.slack / min(2 * step_size, 1))
+        moves, prices = choose_moves(series.sides, gradients, critical.slack / min(2 * step_size, 1), prices)
         policy = _stepped(series, policy, dict(zip(variables, step_size * moves, strict=True)))
         policy = policy._replace(
             ahead=np.minimum(policy.ahead, max_ahead), behind=np.minimum(policy.behind, MAX_BEHIND)

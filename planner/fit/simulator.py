@@ -8,7 +8,8 @@ The six numbers depend only on the policy, the part, and the zone of v: below, w
 They are looked up in a table, which is much faster than branching on arrays.
 
 A sliding part, one with an `avg_over`, moves between rows too, and the node follows it. Such a part costs one
-more message for each band that it passes on its way to the next row's value.
+more message for each band that it passes on its way to the next row's value. `replay` wakes a checker at each
+of those; counting them is far quicker. A fit that ignored them sent six times the messages on a 3-hour mean.
 """
 
 from collections.abc import Iterator, Sequence

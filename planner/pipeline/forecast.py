@@ -103,7 +103,7 @@ def _false_alarms(plan: Plan, fitted: Fitted, target: float) -> list[Finding]:
     if fitted.stressed is not None:
         name, rate = names[fitted.stressed.constraint], percent(fitted.stressed.false_alarms, 1)
         rest = (
-            f" if the load grows until {name} breaks on {STRESS_BROKEN:.0%} of rows, which the history lacks"
+            f" if every load shifts until {name} breaks on {STRESS_BROKEN:.0%} of rows, as it seldom did"
         )
         found.append(Finding("", f"or {rate}", rest))
     return found

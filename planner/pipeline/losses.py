@@ -125,9 +125,11 @@ def with_reserve_for(spec: Spec, kept: Mapping[str, SitePlan], count: int) -> Sp
             Fraction(max(side.cumulative_costs[:count], default=0), ONE)
             for side in (exposure.lower, exposure.upper)
         )
-        _, _, low, high = constraints[name]
-        constraints[name] = constraints[name]._replace(
-            low=None if low is None else low + below, high=None if high is None else high - above
+        low, high = constraints[name].low, constraints[name].high
+        constraints[name] = replace(
+            constraints[name],
+            low=None if low is None else low + below,
+            high=None if high is None else high - above,
         )
     return replace(spec, constraints=constraints)
 

@@ -9,8 +9,8 @@ from planner.terminal import format_table
 from sitecheck.core.parts import Interval, parts_of
 from sitecheck.core.rules import Rule, SitePlan, format_bounds, format_number, format_terms
 
-# Sensors or constraints: what fits on a screen, and with --details. A larger plan gets a summary
-_FEW, _MANY = 10, 60
+_MAX_LINES = 16  # of rules, which with the result above them fill a screen. A larger plan gets a summary
+_MAX_DETAILED = 60  # sensors or constraints, with --details
 MIN_ROOM = 0.01  # of a site's range. Most meters are no more accurate, so noise alone would leave it
 _SUMMARY_CONSTRAINTS = 5
 _SUMMARY_SITES = 2  # at each end of the ranking
@@ -34,11 +34,12 @@ def explain(plan: Plan, every_site: bool = False, *, details: bool = False) -> t
     # In a fitted plan, little room may be all that a site uses, and the forecast says what to expect.
     room = {} if plan.objective == "fitted" else _room_fractions(plan)
     sensors = sum(len(site.sensors) for site in plan.sites.values())
-    if every_site or max(sensors, len(plan.constraints)) <= (_MANY if details else _FEW):
+    lines = []
+    if every_site or max(sensors, len(plan.constraints)) <= _MAX_DETAILED:
         binding = {name for name in plan.constraints if _is_binding(plan, name)}
-        rows = [row for name, site in plan.sites.items() for row in _site_rows(name, site, binding)]
+        rows = [row for name, site in plan.sites.items() for row in _site_rows(name, site, binding, every_site)]
         lines = [*_constraint_lines(plan, plan.constraints), "", *_table(rows)]
-    else:
+    if not lines or (len(lines) > _MAX_LINES and not (details or every_site)):
         lines = _summary(plan, room)
     warnings = []
     if cramped := [name for name, fraction in room.items() if fraction < MIN_ROOM]:
@@ -114,40 +115,45 @@ def _unit(site: SitePlan, rule: Rule) -> str:
     return units.pop() if len(units) == 1 and unscaled else ""
 
 
-def _site_rows(name: str, site: SitePlan, binding: set[str]) -> Iterator[tuple[str, str, str]]:
-    """A row for each sensor and each sum. Rules on the same terms are merged into one interval."""
+def _site_rows(name: str, site: SitePlan, binding: set[str], every_rule: bool) -> Iterator[tuple[str, str, str]]:
+    """A row for each sensor and each sum. Rules on the same terms are merged, unless they have a schedule.
+
+    A bare range says nothing new, so it is listed only first, or with `every_rule`.
+    """
+    for rule in (rule for rule in site.rules if rule.schedule):
+        when: dict[tuple[str, Interval], list[str]] = {}
+        for period in (*range(1, len(rule.periods)), 0):
+            when.setdefault(_as_written(rule.during([period])), []).append(
+                site.schedules[rule.schedule].describe(period)
+            )
+        for (terms, interval), times in when.items():
+            bounds = f"{format_bounds(terms, *interval)} {_unit(site, rule)}".rstrip()
+            yield name, bounds, f"set by {rule.constraint}, at {join_truncated(times, 2)}"
+            name = ""
     groups: dict[tuple[str, frozenset[str]], list[tuple[Interval, str]]] = {}
     units = {}
-    for rule in (rule for rule in site.rules if not rule.schedule):
+    for rule in sorted((r for r in site.rules if not r.schedule), key=lambda r: r.constraint is None):
         terms, interval = _as_written(rule)
         key = terms, frozenset(rule.terms)  # two long sums may be shortened to the same text
         groups.setdefault(key, []).append((interval, rule.constraint or _RANGE))
         units[key] = _unit(site, rule)
-    for key, bounds in groups.items():
-        ends = max(low for (low, _), _ in bounds), min(high for (_, high), _ in bounds)
+    for key, group in groups.items():
+        if not (name or every_rule) and all(cause == _RANGE for _, cause in group):
+            continue
+        ends = max(low for (low, _), _ in group), min(high for (_, high), _ in group)
         causes = []
         for side, (label, end) in enumerate(zip(("lower", "upper"), ends, strict=True)):
             if math.isfinite(end):
-                found = [cause for own, cause in bounds if math.isclose(own[side], end, rel_tol=_CLOSE)]
+                found = [cause for own, cause in group if math.isclose(own[side], end, rel_tol=_CLOSE)]
                 found = [_RANGE] if _RANGE in found else [c for c in found if c in binding] or found
                 causes.append(f"{label} set by {join_truncated(found, 3)}")
-        rows = [(ends, "; ".join(causes))]
+        shared = {cause.partition(" ")[2] for cause in causes}  # less the side
+        rows = [(ends, shared.pop() if len(shared) == 1 else "; ".join(causes))]
         if ends[0] > ends[1]:  # a fit may put a share out of reach, so that its site always promises a band
             rows = [((ends[0], math.inf), causes[0]), ((-math.inf, ends[1]), causes[1])]
         for interval, text in rows:
             yield name, f"{format_bounds(key[0], *interval)} {units[key]}".rstrip(), text
             name = ""
-    for rule in (rule for rule in site.rules if rule.schedule):
-        written = [_as_written(rule.during([period])) for period in range(len(rule.periods))]
-        lows, highs = (
-            " / ".join(map(format_number, ends)) for ends in zip(*(each[1] for each in written), strict=True)
-        )
-        pieces = [
-            text for text in (lows, written[0][0], highs) if text.split(" / ")[0] not in ("inf", "-inf")
-        ]
-        cause = f"set by {rule.constraint}: outside the periods of {rule.schedule} / in each"
-        yield name, f"{' <= '.join(pieces)} {_unit(site, rule)}".rstrip(), cause
-        name = ""
 
 
 def _summary(plan: Plan, room: dict[str, float]) -> list[str]:

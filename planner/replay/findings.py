@@ -97,7 +97,7 @@ def _with_confirm(outcome: Outcome) -> list[Finding]:
         rest = f", for {comparison.amount(total)} {comparison.basis}"
     if alerts.too_short:
         rest += f"; --for would hide {pluralize(alerts.too_short, 'real violation')}"
-    return [Finding("with --confirm", "exact verdicts", rest)]
+    return [Finding("with --confirm", "exact", f" verdicts{rest}")]
 
 
 def _by_sensor(counts: dict[str, int]) -> str:

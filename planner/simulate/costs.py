@@ -104,7 +104,7 @@ class Comparison:
         ours = self.total("plan")
         if "streaming" not in self.schemes:
             step = MONTH * _BARE_READING * self.sites / ours
-            rest = f" before any reports, as much as streaming a reading every {format_duration(step)}"
+            rest = f" before reports, the same as streaming every {format_duration(step)}"
         else:
             rest = f", {format_ratio(ours, self.total('streaming'))} of streaming"
             rest += "" if self.seconds else "; with no times, heartbeats could not be counted"

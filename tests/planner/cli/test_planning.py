@@ -78,7 +78,7 @@ def test_a_mean_over_a_window_takes_its_range_from_a_constraint_on_its_sensor(tm
 def test_with_no_history_plan_leads_with_what_the_heartbeats_cost(tmp_path):
     spec_of(tmp_path, meters("ab"), {"total": "a + b <= 90"}, heartbeat="1h", wire="compact")
     shown = run("sitebounds", "plan", "spec.toml", cwd=tmp_path).stdout.splitlines()
-    kilobytes = float(re.match(r"  traffic +([\d.]+) kB a site a month before any reports", shown[2])[1])
+    kilobytes = float(re.match(r"  traffic +([\d.]+) kB a site a month before reports", shown[2])[1])
     assert 84 < 1000 * kilobytes / (30 * 24) < 160  # bytes for each heartbeat: a ping is the least
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from broker.common.errors import InputError
+from planner.fit.validation import allowed_rate
 from planner.pipeline.build import make_plan
 from planner.replay.outcome import replay
 from planner.simulate.deadband import best_deadband
@@ -99,14 +100,11 @@ def test_too_small_a_reserve_is_warned_of_unless_there_is_to_be_no_monitor(tmp_p
     assert ("target" in "".join(fitted(tmp_path, reserve=reserve, false_alarms=0.005).warnings)) == warned
 
 
-def test_a_fit_for_confirm_gives_exact_verdicts_for_fewer_messages_than_a_one_way_fit_would(tmp_path):
-    constraint = {"total": f"sum(m*) <= {1.03 * TIGHT:.1f}"}
-    confirmed = tried(fitted(tmp_path, constraint, confirm=True))
+def test_a_fit_with_confirm_gives_exact_verdicts_for_fewer_messages_than_a_deadband(tmp_path):
+    confirmed = tried(fitted(tmp_path, confirm=True))
     assert confirmed.score.false_alarms == 0
     assert confirmed.score.violations_shown["violated"] == confirmed.score.violations > 0
-    cautious = fitted(tmp_path, constraint, false_alarms=0.002)
-    cautious = replace(cautious, plan=replace(cautious.plan, confirm=True))
-    assert confirmed.messages < tried(cautious).messages
+    assert confirmed.messages < confirmed.deadband_messages()
 
 
 def test_with_confirm_and_no_history_a_site_with_too_small_a_share_borrows_and_goes_quiet(tmp_path):
@@ -130,7 +128,7 @@ def test_a_balance_is_fitted_though_its_parts_move_far_more_than_its_tolerance(t
     constraint, free = {"leak": text.format("m5 - m0 - m1 - m2 - m3 - m4")}, {name: {} for name in NAMES}
     planned = fitted(tmp_path, constraint, balanced(PAST, noise, 0), free)
     outcome = tried(planned, balanced(FUTURE[:800], noise, 1))
-    assert outcome.score.false_alarms <= 0.035 * outcome.rows
+    assert outcome.score.false_alarms <= 0.02 * outcome.rows
     assert outcome.messages < 1.2 * outcome.deadband_messages()
 
 
@@ -140,7 +138,8 @@ def test_a_balance_whose_sum_never_moves_meets_the_target_on_its_own_history(tmp
     planned = fitted(
         tmp_path, {"leak": "m5 - m0 - m1 - m2 - m3 - m4 <= 8"}, past, {name: {} for name in NAMES}
     )
-    assert tried(planned, past).score.false_alarms <= 0.03 * len(past)
+    # The fit's last check allows this much over the target, since 2% of these rows is only eight.
+    assert tried(planned, past).score.false_alarms <= allowed_rate(0.02, len(past)) * len(past)
 
 
 def test_a_lower_target_under_many_constraints_gives_fewer_false_alarms(tmp_path):
@@ -158,7 +157,7 @@ def test_a_lower_target_under_many_constraints_gives_fewer_false_alarms(tmp_path
         ).score.false_alarms
         for share in (0.001, 0.05)
     )
-    assert strict < loose <= 0.07 * len(past)
+    assert strict < loose <= allowed_rate(0.05, len(past)) * len(past)
 
 
 def test_a_sum_that_a_controller_holds_under_its_limit_meets_the_target_or_is_told_why_not(tmp_path):
@@ -167,7 +166,7 @@ def test_a_sum_that_a_controller_holds_under_its_limit_meets_the_target_or_is_to
 
     constraint = {"total": "sum(m*) <= 230"}
     outcome = tried(fitted(tmp_path, constraint, capped(PAST, 227)), capped(FUTURE, 227))
-    assert outcome.score.false_alarms <= 0.04 * outcome.rows
+    assert outcome.score.false_alarms <= 0.02 * outcome.rows
     assert "only exact readings" in fitted(tmp_path, constraint, capped(PAST, 229.9999)).warnings[0]
 
 

@@ -51,11 +51,12 @@ def test_load_that_moves_in_any_one_block_widens_the_range_and_is_called_drift(t
 def test_a_limit_that_the_history_never_reached_gets_a_figure_for_when_it_is(tmp_path):
     planned = fitted(tmp_path, 0.85 * PAST)
     stressed = (
-        float(re.search(r"or ([\d.]+)% if the load grows until total breaks", planned.notes[1])[1]) / 100
+        float(re.search(r"or ([\d.]+)% if every load shifts until total breaks", planned.notes[1])[1]) / 100
     )
-    outcome = replay(planned.plan, history_of(NAMES, PAST))
+    shift = 0.15 * TIGHT * PAST.std(axis=0) / PAST.std(axis=0).sum()
+    outcome = replay(planned.plan, history_of(NAMES, 0.85 * PAST + shift))
     assert percentages(planned, "false alarms")[0] < 0.02 < stressed
-    assert stressed == pytest.approx(outcome.score.false_alarms / len(PAST), rel=0.4)
+    assert stressed == pytest.approx(outcome.score.false_alarms / len(PAST), rel=0.15)
 
 
 def test_a_short_history_gets_a_warning_and_no_forecast(tmp_path):
