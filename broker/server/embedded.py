@@ -33,11 +33,12 @@ class _ReadAhead(StreamReaderAdapter):  # type: ignore[misc]
 
 
 class _Mqtt3Broker(Broker):  # type: ignore[misc]
-    """Refuses MQTT 5 at once. amqtt would misread the CONNECT, and leave the client to time out."""
+    """amqtt, with a few corrections."""
 
     async def stream_connected(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener_name: str
     ) -> None:
+        """Refuse MQTT 5 at once. amqtt would misread the CONNECT, and leave the client to time out."""
         try:
             head = await reader.readexactly(12)  # a CONNECT has its protocol's name and version within these
         except (asyncio.IncompleteReadError, OSError):
@@ -57,6 +58,13 @@ class _Mqtt3Broker(Broker):  # type: ignore[misc]
         if session is not None and session.transitions.is_connected():
             await handler.handle_connection_closed()
         await super()._delete_session(client_id)
+
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: object
+    ) -> None:
+        """amqtt would send a new client those of everyone's subscriptions, and drop it if these changed meanwhile."""
+        if any(subscriber is session for subscriber, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
 def free_port() -> int:

@@ -97,28 +97,21 @@ class CsvFile:
 
     def append(self, block: Block) -> bool:
         """Add a block's rows, for which it must be wide enough. Returns whether it is still in time order."""
-        place = {heading: at for at, heading in enumerate(self.headings)}
-        cells: list[list[tuple[int, float]]] = [[] for _ in block.times]
-        for sensor, (rows, values) in block.columns.items():
-            at = place[_heading(sensor)]
-            for row, value in zip(rows, values, strict=True):
-                cells[row].append((at, value))
-        order = sorted((row for row, filled in enumerate(cells) if filled), key=block.times.__getitem__)
-        is_new, blank = not self.size, [""] * len(self.headings)
+        rows, is_new, blank = self._rows(block), not self.size, [""] * len(self.headings)
         with self._path.open("a", encoding="utf-8", newline="") as file:
             if is_new:
                 file.write(_header(self.headings).decode())
-            for row in order:
+            for time, cells in rows:
                 line = blank.copy()
-                for at, value in cells[row]:
+                for at, value in cells.items():
                     line[at] = repr(value)
-                file.write(f"{stamp(block.times[row])},{','.join(line)}\n")
+                file.write(f"{stamp(time)},{','.join(line)}\n")
             file.flush()
             os.fsync(file.fileno())
         if is_new:
             sync_folder(self._path.parent)
-        before, self._last_stamp = self._last_stamp, stamp(block.times[order[-1]]).encode()
-        return before <= stamp(block.times[order[0]]).encode()
+        before, self._last_stamp = self._last_stamp, stamp(rows[-1][0]).encode()
+        return before <= stamp(rows[0][0]).encode()
 
     def sort(self) -> None:
         """Put the lines in time order, by merging the stretches that already are. Ties keep their order."""
@@ -136,6 +129,22 @@ class CsvFile:
 
             stretches = [lines(*span) for span in pairwise([*starts, len(data)])]
             new.writelines(heapq.merge(*stretches, key=_stamp_of))
+
+    def _rows(self, block: Block) -> list[tuple[int, dict[int, float]]]:
+        """Each time and its values by column, in order. Different sensors' readings of one time share a row."""
+        place = {heading: at for at, heading in enumerate(self.headings)}
+        values: list[dict[int, float]] = [{} for _ in block.times]
+        for sensor, column in block.columns.items():
+            at = place[_heading(sensor)]
+            for row, value in zip(*column, strict=True):
+                values[row][at] = value
+        rows: list[tuple[int, dict[int, float]]] = []
+        for time, cells in sorted(zip(block.times, values, strict=True), key=itemgetter(0)):
+            if rows and time == rows[-1][0] and rows[-1][1].keys().isdisjoint(cells):
+                rows[-1][1].update(cells)
+            elif cells:
+                rows.append((time, cells))
+        return rows
 
     def _mapped(self) -> mmap.mmap:
         with self._path.open("rb") as file:

@@ -8,7 +8,7 @@ from broker.client.access import Access
 from broker.client.backoff import FIRST_BACKOFF, MAX_BACKOFF, backoff
 from broker.common.errors import InputError
 from broker.common.events import Connected, Disconnected, Publish
-from broker.server.embedded import free_port
+from broker.server.embedded import embedded_broker, free_port
 from tests.broker.link import answering
 from tests.broker.peers import Peer
 from tests.support import Fleet
@@ -90,3 +90,11 @@ def test_a_port_that_says_nothing_is_tried_again(scheme, greeting, words, caplog
     with answering(greeting) as port, Peer(Access.of(f"{scheme}://127.0.0.1:{port}"), ["#"]) as peer:
         peer.until(lambda: peer.check_accepted() or words in caplog.text)
     assert not peer.events
+
+
+def test_a_new_client_of_the_embedded_broker_gets_only_what_it_subscribed_to():
+    with embedded_broker() as url, Peer(Access.of(url), ["theirs"]) as other:
+        other.connect().say("theirs", retain=True)
+        other.say("ours", retain=True)
+        with Peer(Access.of(url), ["ours"]) as peer:
+            assert list(peer.until(lambda: "ours" in peer.heard).heard) == ["ours"]

@@ -104,6 +104,12 @@ def test_stopping_at_any_write_loses_and_repeats_nothing(store, tmp_path, monkey
     assert count > 10 and cells(folder) == "0 1 2 3 4 5 6, ,7 ,8 9"
 
 
+def test_readings_of_one_time_share_a_row_unless_a_sensor_repeats(store, tmp_path):
+    put(store, block_of([(START, {"x": 1}), (START, {"y": 2}), (START, {"y": 3}), (START - 1, {"x": 0})]))
+    fetch(store, tmp_path)
+    assert cells(tmp_path) == "0, 1,2 ,3"
+
+
 def test_a_deleted_file_is_fetched_again(store, tmp_path):
     put(store, counting([0, 1]))
     fetch(store, tmp_path)
