@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,9 @@ def _moves(constraint: LearnedConstraint, values: Floats, sensors: Mapping[str, 
     new_low, new_high = moved.written_limits(sensors, width)
     moves = []
     for side, sign, old, new in ("low", -1, low, new_low), ("high", 1, high, new_high):
-        rows = int(np.count_nonzero(sign * (values - old) > -_FLOAT_ERROR * width))
+        # One reading against a limit that a float holds exactly, such as 0, leaves no doubt.
+        exact = constraint.kind == "value" and constraint.level_of and Decimal(repr(old)) == Decimal(old)
+        rows = int(np.count_nonzero(sign * (values - old) > (0 if exact else -_FLOAT_ERROR * width)))
         if rows and (distance := sign * (float(new) - old)) > 0:
             moves.append(Move(constraint.name(), side, old, new, rows, distance / width))
     return moves

@@ -62,6 +62,11 @@ def test_a_limit_on_the_resolution_step_moves_off_it(tmp_path):
     assert "<= 0.012" in text
 
 
+def test_a_reading_on_a_limit_moves_it_only_if_a_node_would_find_it_broken(tmp_path):
+    text, _ = accept(tmp_path, "learned_x = '0 <= a <= 0.1'\n", a=[0, 0.1])  # the float 0.1 is above 1/10
+    assert text.startswith("learned_x = '0 <= a <= 0.11")
+
+
 def test_a_large_move_is_warned_of(tmp_path):
     _, (warning,) = accept(tmp_path, "learned_x = '0 <= a <= 10'\n", a=[16])
     assert "can hide a fault: learned_x" in warning
