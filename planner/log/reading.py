@@ -4,7 +4,7 @@ import json
 import math
 import sqlite3
 import time
-from bisect import bisect_left
+from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime
@@ -98,7 +98,7 @@ class LogReader(LogFile):
         ]
         if self.end < self.wall:
             spans.append(Span(self.end, self.wall, downtime(self.end, None).text))
-        return spans
+        return sorted(spans, key=lambda span: span.ended)
 
     def mutes(self, since: float) -> list[tuple[str, str, Span]]:
         """The scope, name and time of each mute that ends after a Unix time."""
@@ -115,8 +115,8 @@ class LogReader(LogFile):
                 found.append((*target, Span(at, _seconds(fields["until"]), text)))
         return [mute for mute in found if mute[2].ended > since]
 
-    def timeline(self, name: str, since: float, gaps: list[float]) -> list[Span]:
-        """A constraint's verdicts from a Unix time on. `gaps` are the beginnings of all downtimes, in order."""
+    def timeline(self, name: str, since: float, gaps: list[Span]) -> list[Span]:
+        """A constraint's verdicts from a Unix time on. `gaps` are all the downtimes, in order."""
         step, since = (self.wall - since) / STEPS, max(since, self.start)
         steps = self.db.execute(
             f"SELECT min(time), max(time), min({_RANK}), max(id * {len(_RANKS)} + {_RANK}) FROM lines "
@@ -132,8 +132,8 @@ class LogReader(LogFile):
         for (first, last, worst, final), ended in zip(
             steps, [*(s[0] for s in steps[1:]), self.end], strict=False
         ):
-            if (gap := bisect_left(gaps, math.floor(last))) < len(gaps):
-                ended = min(ended, max(gaps[gap], last))
+            if (gap := bisect_right(gaps, last, key=lambda gap: gap.ended)) < len(gaps):
+                ended = min(ended, max(gaps[gap].began, last))
             for span in Span(first, last, _RANKS[worst]), Span(last, ended, _RANKS[final % len(_RANKS)]):
                 if spans and spans[-1][1:] == (span.began, span.label):
                     spans[-1] = spans[-1]._replace(ended=span.ended)

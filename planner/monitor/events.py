@@ -102,8 +102,8 @@ class Change:
     @property
     def reasons(self) -> list[str]:
         """What lies behind the verdict, as short sentences."""
-        reasons = [] if self.verdict == "unknown" else self._where()
-        reasons += missing_bounds([self])[1]
+        where, missing = self._where(), missing_bounds([self])[1]
+        reasons = missing + where if self.verdict == "unknown" else where + missing
         if self.unresolved is not None:
             reasons.append(f"was {self.unresolved}, and has not been seen to recover")
         return reasons

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from broker.common.text import pluralize
 from planner.monitor.events import Change, MonitorEvent, Note, WatchEvent
-from planner.monitor.ledger import Verdict
+from planner.monitor.ledger import ConstraintSum, Verdict
 from planner.monitor.monitor import Monitor
 from planner.monitor.mutes import Mute, Mutes, Target
 from sitecheck.protocol.messages import NO_REVISION, Revision
@@ -77,6 +77,9 @@ class Memory:
         causes = (tally.absent or tally.assumed) if tally.verdict == "unknown" else change.sites
         if not all(Target("site", site) in running for site in causes):
             return None
+        # Under `--confirm` a doubt is no alert, and it is the absence that keeps it from being settled.
+        if not monitor.ledger.roster.confirm and _at_risk_anyway(tally, set(causes)):
+            return None
         return min((running[Target("site", site)] for site in causes), key=lambda m: m.until, default=None)
 
     def take_unsaved(self) -> dict[str, Onset | None]:
@@ -113,3 +116,13 @@ class Memory:
                 text = f"the plan is now revision {roster.revision.number} ({sizes})"
                 yield Note("replan", text, {"revision": roster.revision.number})
             self.revision = roster.revision
+
+
+def _at_risk_anyway(tally: ConstraintSum, sites: set[str]) -> bool:
+    """Whether the others are so far outside their shares that it would be at risk with these sites within theirs."""
+    if not tally.outside_share:  # the usual case, which need not cost the whole constraint
+        return False
+    shares = (tally.limit.members[site].share for site in sites if site in tally.limit.members)
+    parts = [*filter(None, shares), *(p.interval for s, p in tally.promises.items() if s not in sites)]
+    low, high = tally.limit.bounds
+    return sum(part[0] for part in parts) < low or sum(part[1] for part in parts) > high

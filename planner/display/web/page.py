@@ -77,11 +77,10 @@ def history(snapshot: Snapshot, log: Path, seconds: float, find: str, chosen: st
     since, limits = snapshot.wall - seconds, snapshot.roster.constraints
     with reading(log, snapshot.wall) as reader:
         gaps, mutes = reader.downtimes(-math.inf), reader.mutes(since)[-MAX_MARKS:]
-        beginnings = sorted(gap.began for gap in gaps)
         rows = [
             {
                 "constraint": name,
-                "verdicts": reader.timeline(name, since, beginnings),
+                "verdicts": reader.timeline(name, since, gaps),
                 "mutes": [
                     span
                     for scope, muted, span in mutes

@@ -82,6 +82,16 @@ def test_a_muted_site_hides_its_absence_and_no_violation(rig):
     assert told.words == ["violated"]
 
 
+@pytest.mark.parametrize(("reading", "words"), [(14, []), (25, ["unknown"])])
+def test_a_muted_site_does_not_hide_that_the_others_put_the_limit_at_risk(rig, reading, words):
+    told = Told(rig.publish_with({"total": "a + b <= 30"}, reserve=0.2))
+    rig.mute("site", "a")
+    rig.sites["a"].disconnect()
+    rig.feed("b", b=reading)  # its share is 12, and the reserve is 6
+    rig.run(2)
+    assert told.words == words and all('site "b" is at' in body["text"] for body in told.bodies)
+
+
 def test_a_muted_sites_own_overload_is_notified_but_not_its_loss_after_that(rig):
     told = Told(rig.replan())
     rig.mute("site", "a")

@@ -85,8 +85,7 @@ def play(rig, *readings, seconds=4):
 
 def timeline(rig, path, since):
     with reading(path, rig.wall) as log:
-        gaps = [gap.began for gap in log.downtimes(-math.inf)]
-        spans = log.timeline("total", since, gaps)
+        spans = log.timeline("total", since, log.downtimes(-math.inf))
         return [(s.label, round(s.ended - s.began)) for s in spans if s.ended - s.began >= 1]
 
 
