@@ -12,6 +12,7 @@ import numpy as np
 
 from broker.common.text import join_truncated
 from planner.history.kinds import quantity_of
+from planner.history.paths import is_collected
 from planner.history.tables import LoadedTable, Piece
 from sitecheck.table.dates import MONTH_OF
 from sitecheck.table.names import VALUE_NAME, folded, is_unit, split_name
@@ -42,6 +43,8 @@ def grouped(pieces: list[Piece], labels: list[str]) -> dict[str, list[Piece]]:
 def meter_labels(columns: list[list[Piece]], by_file: bool, notes: list[str]) -> list[str]:
     """The meter that each file belongs to, for files that share these columns. All blank if there is one."""
     tables = [piece.table for piece in columns[0]]
+    if all(is_collected(table.file) for table in tables):  # a sensor may have moved between sites
+        return [""] * len(tables)
     shared = join_truncated([pieces[0].column for pieces in columns], 3)
 
     def consistent(labels: list[str]) -> bool:

@@ -16,6 +16,7 @@ _NOT_DATA = re.compile(
     r"(readme|licen[cs]e)(\.\w+)?|thumbs\.db|_success|_(committed|started)_\w+|_(common_)?metadata",
     re.IGNORECASE,
 )
+COLLECTED_INDEX = ".collected.json"
 _HIDDEN = (".", "~$", "__MACOSX")  # ~$ is Excel's lock file
 
 DataPaths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -67,6 +68,13 @@ def find_files(paths: DataPaths) -> FileList:
         raise InputError("No data file was given. Name a file, or a folder that holds some.")
     note = f"Skipped {pluralize(len(skipped), 'file')} of a kind that holds no readings: {join_truncated(skipped)}."
     return FileList(list(files.values()), [note] if skipped else [])
+
+
+def is_collected(file: Path) -> bool:
+    """Whether `collect` wrote a file. Nothing is then guessed, whatever its sensors are called."""
+    return bool(re.fullmatch(r"\d{4}-\d\d\.csv", file.name)) and os.path.exists(
+        file.with_name(COLLECTED_INDEX)
+    )
 
 
 def _walk(folder: Path, depth: int) -> Iterator[Path]:

@@ -50,7 +50,8 @@ class Body:
         if columns := find_time_columns(shape, options, diagnostics):
             self.time_places = columns.places
             about = " ".join(shape.header.about[at] for at in columns.places)
-            self.clock = clock = Clock(columns, order, find_zone(options.time_zone, about))
+            zone = find_zone(options.time_zone, about) or find_zone(options.default_zone, "")
+            self.clock = clock = Clock(columns, order, zone)
             kinds = [shape.kinds[at] for at in columns.places]
             if kinds == ["date", "clock"] and 2 * len(shape.column(columns.places[0])) < len(shape.sample):
                 self._fills_days = True
@@ -64,14 +65,12 @@ class Body:
                     for line, row, _ in self._split(max(clock.places) + 1, LineCounter())
                 )
                 clock.order = settle_order(texts, about, diagnostics)
-            if columns.form == "text":
+            if clock.period(shape.sample[0])[1]:
                 self._find_totals(clock)
 
     def _find_totals(self, clock: Clock) -> None:
         """Where rows give their period, find those that cover other rows with the same labels."""
         shape, read = self._shape, clock.reader()
-        if not (period_of := clock.period_reader(shape)):
-            return
         labels = [at for at, kind in enumerate(shape.kinds) if kind == "text" or shape.is_identifier(at)]
         labels = [at for at in labels if not STATUS_NAME.fullmatch(shape.words[at])]
 
@@ -83,7 +82,7 @@ class Body:
 
         neighbours: list[tuple[int, tuple[str, str], list[str]]] = []  # the first row and the one before
         for line, cells, _ in self._split(self.width, LineCounter()):
-            row = line, (period := period_of(cells)), cells
+            row = line, (period := clock.period(cells)), cells
             # A total starts with the first row that it covers, and ends with the last.
             for other in neighbours:
                 if (period[0] == other[1][0]) != (period[1] == other[1][1]):

@@ -6,7 +6,6 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from broker.common.errors import InputError
 from sitecheck.core.documents import quote
-from sitecheck.table.cells import TIME_KINDS
 from sitecheck.table.dates import (
     MIDNIGHT,
     OFFSET,
@@ -17,8 +16,7 @@ from sitecheck.table.dates import (
     split_interval,
     take_apart,
 )
-from sitecheck.table.shape import Shape
-from sitecheck.table.timecolumns import COUNTS, END, TimeColumns, parse_count
+from sitecheck.table.timecolumns import COUNTS, TimeColumns, parse_count
 
 _EPOCH = datetime(1970, 1, 1)
 _EXCEL_DAYS = 25569  # from its day zero to 1970
@@ -39,16 +37,19 @@ class Clock:
     """How one file writes time. A time with no offset counts as UTC until `in_zone` places it."""
 
     def __init__(self, columns: TimeColumns, order: str | None, zone: tzinfo | None) -> None:
-        self.places, self.form, self._digits = columns
+        self.places, self.form, self._digits, self.end = columns
         self.order = order
         self.zone = None if isinstance(zone, timezone) else zone
         self._fixed = zone if isinstance(zone, timezone) else None
 
-    def text(self, cells: list[str]) -> str:
-        """A row's time cells as one text."""
-        if len(self.places) == 1 and self.form != "compact":
-            return cells[self.places[0]].strip()
-        parts = [cells[at].strip() for at in self.places]
+    def text(self, cells: list[str], places: tuple[int, ...] = ()) -> str:
+        """A row's time cells, or those at `places`, as one text."""
+        places = places or self.places
+        if len(places) == 1 and self.form != "compact":
+            return cells[places[0]].strip()
+        parts = [cells[at].strip() for at in places]
+        if "%" not in self.form:
+            parts = [part.removesuffix(".0") for part in parts]  # as a spreadsheet may save whole numbers
         try:
             if self.form == "fields":
                 return f"{full_year(parts[0])}-{parts[1]}-{parts[2]} {self._time_of_day(parts[3:])}".strip()
@@ -80,20 +81,11 @@ class Clock:
             return f"{minutes // 60}:{minutes % 60:02}"
         return text[: text.index("-")] if _INTERVAL.fullmatch(text) else text
 
-    def period_reader(self, shape: Shape) -> Callable[[list[str]], tuple[str, str]] | None:
-        """A function from a row's cells to the texts of its period's start and end, if the table gives both."""
-        if split_interval(self.text(shape.sample[0]))[1]:
-            return lambda cells: split_interval(self.text(cells))
-        others = [at for at, kind in enumerate(shape.kinds) if kind in TIME_KINDS and at not in self.places]
-        others = [at for at in others if END.search(shape.words[at])] or others
-        places = (*self.places[: len(self.places) - len(others)], *others)  # an end may lack its own date
-        if not others or [shape.kinds[at] for at in places] != [shape.kinds[at] for at in self.places]:
-            return None
-        end = Clock(TimeColumns(places, "text"), self.order, None)
-        starts, ends = ({*map(clock.text, shape.sample)} for clock in (self, end))
-        if 2 * len(ends) < len(starts) or 2 * len(starts) < len(ends):  # such as the end of the whole export
-            return None
-        return lambda cells: (self.text(cells), end.text(cells))
+    def period(self, cells: list[str]) -> tuple[str, str]:
+        """The texts of the start and the end of a row's period. The end is blank if the row gives none."""
+        return (
+            (self.text(cells), self.text(cells, self.end)) if self.end else split_interval(self.text(cells))
+        )
 
     def reader(self) -> Callable[[str], Moment | None]:
         """A function for one pass down the file. Bare times of day need it to count the midnights."""

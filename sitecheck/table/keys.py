@@ -197,6 +197,8 @@ def _side_by_side(rows: list[_Row], keys: list[int], at: int, hint: _Hint, unnam
         step = (times[-1] - times[0]) / len(times)
         late = sum(abs(gap - beat) > JITTER * beat for gap, beat in returns)
         if late <= UNSTEADY * len(returns) and usual_step(times) < 86400:  # weekdays have a beat too
+            if {row.labels[at] for row in rows} <= {"0", "1", "0.0", "1.0"}:  # and so has a pump on a timer
+                return False
             if hint == _Hint.NUMBER:  # so has a count that goes round, but no better than the clock it is on
                 return missed_beats(map(_times, apart), JITTER * step) < shared_clock / 2 or None
             if missed_beats(map(_times, apart)) <= shared_clock:

@@ -65,7 +65,10 @@ def find_layout(
     if layout == "wide" or (body.clock is None and not asked):
         return None
     taken = {*body.time_places, *keys, *values}
-    free = [at for at in range(len(names)) if at not in taken and kinds[at] not in TIME_KINDS]
+    end = body.clock.end if body.clock else ()
+    free = [
+        at for at in range(len(names)) if at not in taken and at not in end and kinds[at] not in TIME_KINDS
+    ]
     numbers = [at for at in free if kinds[at] == "number" and not COUNTER_NAME.fullmatch(words[at])]
     plain = [at for at in free if VALUE_NAME.fullmatch(words[at]) and not KEY_NAME.fullmatch(words[at])]
     measured = [at for at in numbers if not KEY_NAME.fullmatch(words[at])]
@@ -100,6 +103,24 @@ def find_layout(
             f"Columns not used: {join_truncated(unused)}. To use one, give --name-column or --value-column."
         )
     return Long(keys, values, unit)
+
+
+def wide_columns(
+    shape: Shape, body: Body, options: TableOptions, diagnostics: Diagnostics
+) -> tuple[list[int], list[int]]:
+    """The places of a wide table's readings, and those of its identifiers."""
+    names, end = shape.header.names, body.clock.end if body.clock else ()
+    others = [at for at in range(len(names)) if at not in body.time_places]
+    places = [at for at in others if shape.kinds[at] not in TIME_KINDS and at not in end]
+    if len(places) < len(others):
+        unused = join_truncated([names[at] for at in sorted({*others} - {*places})])
+        diagnostics.note(f"Columns of times not used: {unused}. To use one, give --time-column.")
+    ids = [at for at in places if not options.layout and shape.is_identifier(at)]
+    if not ids or len(ids) == sum(shape.kinds[at] in ("number", "blank") for at in places):
+        return places, []
+    unused = join_truncated([names[at] for at in ids])
+    diagnostics.note(f"Columns of identifiers not used: {unused}. To read them, give --layout wide.")
+    return sorted({*places} - {*ids}), ids
 
 
 class Pivot:

@@ -21,6 +21,7 @@ class TableOptions:
     name_column: tuple[str, ...] = ()
     value_column: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
+    default_zone: str | None = None  # has no flag: the spec's zone, for a file that names none
 
 
 DETECT = TableOptions()

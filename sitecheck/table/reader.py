@@ -5,12 +5,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from broker.common.text import join_truncated
 from sitecheck.table.body import Body
-from sitecheck.table.cells import TIME_KINDS, Cells, TextCells
+from sitecheck.table.cells import Cells, TextCells
 from sitecheck.table.dates import WORDS
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.layout import Pivot, find_layout
+from sitecheck.table.layout import Pivot, find_layout, wide_columns
 from sitecheck.table.names import match_columns
 from sitecheck.table.numerals import MARKS
 from sitecheck.table.options import DETECT, PackedRow, Row, TableOptions
@@ -65,14 +64,7 @@ class Table:
                 restart,
             )
         self._pivot = long and Pivot(body, header, long, diagnostics)
-        self._places = long.values if long else _reading_columns(shape, times, diagnostics)
-        ids = [] if long or options.layout else [at for at in self._places if shape.is_identifier(at)]
-        if ids and any(at not in ids for at in numbers):
-            self._places = [at for at in self._places if at not in ids]
-            names = join_truncated([header.names[at] for at in ids])
-            diagnostics.note(f"Columns of identifiers not used: {names}. To read them, give --layout wide.")
-        else:
-            ids = []
+        self._places, ids = (long.values, []) if long else wide_columns(shape, body, options, diagnostics)
         if not self._places:
             raise diagnostics.fault("there are times but no readings. Check the export, or give --separator.")
         marks = find_marks(shape, body, cells, self._places, options.decimal, diagnostics)
@@ -168,13 +160,3 @@ class Table:
         read = values.row_reader(places, names, words)
         for line, (time, stamp, known), cells in self._body.rows(max(places, default=0) + 1):
             yield PackedRow(time, stamp, *read(cells, line)), known
-
-
-def _reading_columns(shape: Shape, times: tuple[int, ...], diagnostics: Diagnostics) -> list[int]:
-    """A wide table's columns, less those that hold a time, such as the end of each interval."""
-    others = {at: name for at, name in enumerate(shape.header.names) if at not in times}
-    if unused := [name for at, name in others.items() if shape.kinds[at] in TIME_KINDS]:
-        diagnostics.note(
-            f"Columns of times not used: {join_truncated(unused)}. To use one, give --time-column."
-        )
-    return [at for at in others if shape.kinds[at] not in TIME_KINDS]

@@ -17,7 +17,9 @@ from sitecheck.table.names import DEVICE_NAME, KEY_NAME, SERIAL_NAME, folded, is
 SAMPLE_LINES = 1500
 _SAMPLE_CELLS = 40_000
 _MIN_SAMPLE_LINES = 16
-_WHOLE = re.compile(r"\d+(\.0)?|\d[.,]\d+[eE]\+\d\d")  # as it was, or as a spreadsheet saved it
+_WHOLE = re.compile(
+    r"\d+([.,]0)?|\d{1,3}(\W\d{3}){2,}|\d[.,]\d+[eE]\+\d\d"
+)  # as it was, or as a spreadsheet saved it
 
 
 class Shape(NamedTuple):
@@ -46,7 +48,7 @@ class Shape(NamedTuple):
             return True
         # Under other headings it must be constant, and too long to be the reading of an idle counter.
         known = KEY_NAME.fullmatch(word) or DEVICE_NAME.fullmatch(word)
-        long = len(cells[0]) >= 10 or (is_serial(cells[0]) and bool(known))
+        long = is_serial(cells[0]) and (len(cells[0]) >= 10 or bool(known))
         return len(labels) == 1 and (word.endswith("_id") or long) and not self.header.units[at]
 
 

@@ -24,6 +24,7 @@ COUNTS = {
 }
 _UNIT_WORDS = {"sec": "s", "secs": "s", "seconds": "s", "millis": "ms", "min": "m", "minutes": "m"}
 _UNIT_WORDS |= {"hours": "h", "days": "d"} | {unit: unit for unit in COUNTS}
+START = re.compile(r"(^|_)(start|begin|beginn|from|von|van|vanaf|debut|inizio|desde)(_|$)")
 END = re.compile(r"(^|_)(end|stop|to|until|tot|bis|ende|fin|fine|hasta)(_|$)")
 CLERICAL = re.compile(r"revis|modified|publi[sc]|export|download|upload|inserted|issued")
 UNIX_TIME = 4  # the highest result of time_score
@@ -45,12 +46,13 @@ class TimeColumns(NamedTuple):
 
     `form` is text, compact (20240131), fields (year, month...), ordinal (year, day of the year...),
     a key of COUNTS, or a strptime pattern. `digits` is how many a time of day has, where one column holds it
-    as a number: with 4, the cell 15 is 00:15.
+    as a number: with 4, the cell 15 is 00:15. `end` has the places of the end of each row's period, if any.
     """
 
     places: tuple[int, ...]
     form: str
     digits: int = 2
+    end: tuple[int, ...] = ()
 
 
 def find_time_columns(shape: Shape, options: TableOptions, diagnostics: Diagnostics) -> TimeColumns | None:
@@ -74,7 +76,29 @@ def find_time_columns(shape: Shape, options: TableOptions, diagnostics: Diagnost
         )
     if len(places) == 1 and not options.time_column and (form == "compact" or only_days(shape, places[0])):
         places += _time_of_day(shape, places[0])
-    return TimeColumns(places, form, _clock_digits(shape, places[-1]) if places[1:] else 2)
+    return TimeColumns(
+        places, form, _clock_digits(shape, places[-1]) if places[1:] else 2, _end(shape, places, form)
+    )
+
+
+def _end(shape: Shape, places: tuple[int, ...], form: str) -> tuple[int, ...]:
+    """The columns that say when each row's period ends, in the same form as those at `places`."""
+    kinds, free = shape.kinds, [at for at in range(len(shape.kinds)) if at not in places]
+    named = [at for at in free if END.search(shape.words[at])]
+    if form in COUNTS:  # `Tot` may be a total, so it must be within a percent of the start: months, as a date
+        start = counts_in(shape, places[0])[:1]
+        return tuple(
+            at
+            for at in named
+            for a, b in zip(start, counts_in(shape, at), strict=False)
+            if 0 <= b - a < a / 100
+        )[:1]
+    others = [at for at in named if kinds[at] in TIME_KINDS] or [at for at in free if kinds[at] in TIME_KINDS]
+    end = (*places[: len(places) - len(others)], *others)  # it may lack a date of its own
+    if not others or form != "text" or [kinds[at] for at in end] != [kinds[at] for at in places]:
+        return ()
+    counts = [len({tuple(row[at] for at in columns) for row in shape.sample}) for columns in (places, end)]
+    return end if max(counts) <= 2 * min(counts) else ()  # unlike the end of the whole export
 
 
 def _clock_digits(shape: Shape, at: int) -> int:
@@ -164,11 +188,9 @@ def _run_of_fields(shape: Shape, words: list[str], patterns: tuple[str, ...], da
     places: list[int] = []
     for pattern in patterns:
         found = [at for at, word in enumerate(words) if at not in places and re.fullmatch(pattern, word)]
-        digits = "".join(shape.column(found[0])) if found else ""
-        # An hour, or a day of the year, may have a fraction.
-        if not (
-            re.sub("[.,]", "", digits) if len(places) == dated or (len(places), dated) == (1, 2) else digits
-        ).isdecimal():
+        cells = [cell.removesuffix(".0") for cell in shape.column(found[0])] if found else []
+        fractional = len(places) == dated or (len(places), dated) == (1, 2)  # an hour, or a day of the year
+        if not re.fullmatch(r"[\d.,]+" if fractional else r"\d+", "".join(cells)):
             break
         if len(places) > dated and found[0] != places[-1] + 1:  # a distant `min` is a minimum
             break
@@ -192,6 +214,12 @@ def time_score(shape: Shape, at: int, word: str) -> int:
         r"(t|ts|time|timestamp)\d+|clock|when|created|updated|\w+ed_(at|on)", word
     ) and _epoch_unit(counts_in(shape, at)):
         return UNIX_TIME
+    if START.fullmatch(word) or re.match(r"date_?time_|.*_date$", word):
+        values = counts_in(shape, at)
+        if _epoch_unit(values) and not _is_compact(shape.column(at)):
+            return UNIX_TIME
+        if _is_serial(values) and len(set(values)) > 1:
+            return 2
     unnamed = word == f"column_{at + 1}"
     if not (TIME_NAME.fullmatch(word) or ONLY_TIME_NAME.fullmatch(word) or unnamed):
         return 0
@@ -206,8 +234,6 @@ def time_score(shape: Shape, at: int, word: str) -> int:
         return UNIX_TIME if steady or not unnamed else 0
     if plainly:
         return 2 if steady or _is_serial(values) or word in ("time", "timestamp", "date", "datetime") else 0
-    if word.endswith("_date") and steady and _is_serial(values):
-        return 2
     return 2 if word == "t" and at == 0 and steady and values[0] == 0 else 0
 
 
@@ -264,10 +290,11 @@ def counts_in(shape: Shape, at: int) -> list[float]:
 
 
 def parse_count(cell: str) -> float | None:
-    """A time written as a number. It has no need of the file's decimal mark: nobody groups its digits."""
+    """A time written as a number. A lone mark in one is a decimal mark, whatever the file's is."""
     if cell.isdecimal() and len(cell) < 20:
         return float(cell)
-    return parse_number(cell, "," if cell.count(",") == 1 and cell.rfind(",") > cell.rfind(".") else ".")
+    comma = cell.count(".") > 1 or (cell.count(",") == 1 and cell.rfind(",") > cell.rfind("."))
+    return parse_number(cell, "," if comma else ".")
 
 
 def _epoch_unit(values: list[float]) -> str | None:

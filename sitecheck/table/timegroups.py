@@ -7,9 +7,8 @@ from typing import NamedTuple
 from sitecheck.table.cells import TIME_KINDS
 from sitecheck.table.names import ONLY_TIME_NAME
 from sitecheck.table.shape import Shape
-from sitecheck.table.timecolumns import CLERICAL, END, UNIX_TIME, counts_in, only_days, time_score
+from sitecheck.table.timecolumns import CLERICAL, END, START, UNIX_TIME, counts_in, only_days, time_score
 
-_START = re.compile(r"(^|_)(start|begin|beginn|from|von|van|debut|inizio|desde)(_|$)")
 _NOT_A_CLOCK = re.compile(
     rf"{END.pattern}|{CLERICAL.pattern}|receiv|local|(^|_)(t?max|t?min|tmx|tmn|peak|sunrise|sunset)(imum)?(_|$)"
 )
@@ -32,7 +31,7 @@ def time_groups(shape: Shape) -> list[TimeGroup]:
         if kind in TIME_KINDS or (kind == "number" and time_score(shape, at, words[at]) == UNIX_TIME)
     ] or _elapsed(shape, words)
     # Beside the row's own time, the end of an interval or the time of a maximum is not a sensor's clock.
-    if timed and (ONLY_TIME_NAME.fullmatch(first := words[timed[0]]) or _START.search(first)):
+    if timed and (ONLY_TIME_NAME.fullmatch(first := words[timed[0]]) or START.search(first)):
         timed = [at for at in timed if words[at] == first or not _NOT_A_CLOCK.search(words[at])]
     if len(timed) < 2:
         return []

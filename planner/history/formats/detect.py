@@ -19,6 +19,7 @@ from planner.history.formats.periods import find_period_columns, join_periods
 from planner.history.formats.records import is_json, read_json
 from planner.history.formats.splitting import split_by_clock, split_sections
 from planner.history.formats.workbook import is_workbook, read_workbook
+from planner.history.paths import is_collected
 from sitecheck.table.cells import TextCells
 from sitecheck.table.diagnostics import Diagnostics, SecondTableError
 from sitecheck.table.names import is_serial, names_an_id
@@ -57,6 +58,10 @@ def open_grids(
             raise TooManyRows
         return [grid for grid in grids if grid.table]  # this pass is what finds a second header far down
 
+    if is_collected(path):
+        options = TableOptions(
+            "utf-8", ",", ".", header_row=1, time_column=("1",), layout="wide", missing=options.missing
+        )
     diagnostics = Diagnostics(str(path))
     cells = _read(path, options, diagnostics, stack)
     if not isinstance(cells, TextCells):

@@ -18,7 +18,7 @@ from sitecheck.table.reader import Table
 from sitecheck.table.shape import Shape, known_shape
 from sitecheck.table.source import MAX_BYTES
 
-COMMENTS = ("#", "```")  # how a line starts that is no part of the data, in any format
+COMMENTS = ("#", "//", "```")  # how a line starts that is no part of the data, in any format
 MAX_RECORDS = 10_000_000  # in a file that is converted, and in all the files of a set: minutes of work
 MAX_CELLS = 200_000_000  # rows times sensors, which is 2 GB as arrays
 _BATCH_CELLS = 20_000  # held in memory at once
@@ -134,6 +134,7 @@ def series_grid(cells: Cells, options: TableOptions, diagnostics: Diagnostics) -
         name_column=("sensor",),
         value_column=("value",),
         missing=options.missing,
+        default_zone=options.default_zone,
     )
     grid = named_grid(cells, ["time", "sensor", "value", "unit"], fixed, diagnostics)
     return replace(grid, format=dict.fromkeys(("decimal", "header", "time", "layout"), ""))

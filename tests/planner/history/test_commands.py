@@ -140,7 +140,9 @@ def test_init_with_nothing_to_watch(tmp_path):
 
 
 def test_every_option_has_a_flag_that_reads_back():
-    assert [flag.field for flag in FLAGS] == [field.name for field in dataclasses.fields(TableOptions)]
+    assert [flag.field for flag in FLAGS] + ["default_zone"] == [
+        field.name for field in dataclasses.fields(TableOptions)
+    ]
     parser = argparse.ArgumentParser()
     add_table_flags(parser)
     options = TableOptions(header_row=0, time_column=("a b", "c"), time_zone="-04:00", missing=("-", "x"))

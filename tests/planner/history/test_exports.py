@@ -104,6 +104,7 @@ def test_periods_that_only_fill_up_a_day_are_dropped(tmp_path, filling, across, 
     [
         ("From,To,kWh", "{t},{end},{a}", "{t},{end},999"),
         ("From,To,kWh,Type", "{t},{end},{a},x", "{t},{end},999,Total"),
+        ("start,end,kWh", "{t:%s},{end:%s},{a}", "{t:%s},{end:%s},999"),
         ("Period,kWh", "{t} - {end},{a}", "{t} - {end},999"),
         ("Period,kWh", "{t:%FT%T}/{end:%FT%T},{a}", "{t:%FT%T}/{end:%FT%T},999"),
         ("Date,Time,End date,End time,kWh", "{t:%F,%R},{end:%F,%R},{a}", "{t:%F,%R},{end:%F,%R},999"),
@@ -216,7 +217,7 @@ NAMES = ["time", "a", "b"]
     [
         json.dumps(ROWS),
         json.dumps([NAMES, *ROWS], indent=1),
-        json.dumps({"data": ROWS}),
+        "// exported\n" + json.dumps({"data": ROWS}),
         json.dumps({"columns": NAMES, "data": ROWS}),
         json.dumps({"fields": [{"name": name} for name in NAMES], "rows": ROWS, "count": 48}),
         json.dumps({"columns": NAMES[1:], "index": [r[0] for r in ROWS], "data": [r[1:] for r in ROWS]}),
@@ -252,6 +253,8 @@ def test_json_rows_as_lists(tmp_path, text):
         ("Time", lambda t: f"{t:%Y-%jT%R}", {}),
         ("Year,DOY,HHMM", lambda t: f"{t:%Y,%-j},{t.hour * 100}", {}),
         ("Year_RTM,Day_RTM,Hour_Minute_RTM", lambda t: f"{t:%Y,%-j},{t.hour * 100}", {}),
+        ("Year,DOY,HHMM", lambda t: f"{t:%Y.0,%-j.0},{t.hour * 100}.0", {}),
+        ("Date-Time (PDT)", lambda t: 45364 + (t - TIMES[0]) / timedelta(days=1), {}),
         ("Year,DoY,Hour", lambda t: f"{t:%Y,%-j},{t.hour}.0", {}),
         ("Year,DOY", lambda t: f"{t:%Y},{int(f'{t:%j}') + t.hour / 24:.6f}", {}),
         (

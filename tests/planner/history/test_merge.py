@@ -8,6 +8,7 @@ import pytest
 from broker.common.errors import InputError
 from planner.history import load, tables
 from planner.history.load import load_history
+from sitecheck.table import TableOptions
 from tests.planner.history.files import notes, readings, write
 
 
@@ -245,3 +246,24 @@ def test_sensors_with_no_column_can_be_left_out(tmp_path, files):
     assert load_history(tmp_path, {name: name for name in "cab"}, missing_ok=True).sensors == list(files)
     with pytest.raises(InputError, match="no column 'c'"):
         load_history(tmp_path, {"c": "c"}, missing_ok=True)
+
+
+def test_nothing_is_guessed_in_a_collected_folder(tmp_path):
+    def collected(site, header, rows):
+        write(tmp_path / site / ".collected.json", "{}")
+        lines = [f"2024-03-13T00:{minute:02}:00.000Z,{cells}" for minute, cells in rows]
+        write(tmp_path / site / "2024-03.csv", header, *lines)
+
+    collected(
+        "a",
+        "time,sensor_id,value,moved",
+        [(0, "1.0,5.0,1.0"), (0, "2.0,6.0,"), (9, "1.0,nan,3.0"), (9, "2.0,,")],
+    )
+    collected("b", "time,moved", [(3, "2.0"), (4, "2.5")])
+    collected("c", "time,date,serial", [(1, "nan,nan")])
+    names = {name: name for name in ("sensor_id", "value", "moved", "serial")}
+    history = load_history(tmp_path, names, TableOptions(decimal="comma"))
+    columns = [
+        values[given].tolist() for values, given in zip(history.values.T, history.given.T, strict=True)
+    ]
+    np.testing.assert_equal(columns, [[1, 2, 1, 2], [5, 6, np.nan], [1, 2, 2.5, 3], [np.nan]])

@@ -159,3 +159,12 @@ def test_a_heading_that_only_contains_a_status_word_can_name_meters(read, headin
 def test_sections_that_fill_different_columns_are_read(read):
     rows = [(START + n, n, "") for n in range(5)] + [(START + n, "", n) for n in range(5)]
     assert [value for value in read(table("time,a,b", rows)).column("b") if value is not None] == [*range(5)]
+
+
+def test_a_pump_on_a_timer_is_not_two_meters(read):
+    rows = [
+        (START + 3600 * n + 600 * off, 1 - off, 4.5 * (1 - off) + n / 100)
+        for n in range(12)
+        for off in (0, 1)
+    ]
+    assert read(table("time,pump,kW", rows)).columns == ["pump", "kW"]

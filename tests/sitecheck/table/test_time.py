@@ -147,6 +147,14 @@ def test_zone_in_the_header_or_the_flag(read):
     assert read(timed("1970-01-01 02:00"), time_zone="+02:00").times == [0]
 
 
+def test_a_default_zone_yields_to_the_cell_the_header_and_the_flag(read):
+    def time(cell, header="time", **options):
+        return read(timed(cell, header=header), default_zone="Europe/Brussels", **options).times[0]
+
+    assert time("1970-01-01 01:00") == time("1970-01-01 00:00Z") == 0
+    assert time("1970-01-01 00:00", "time UTC") == time("1970-01-01 02:00", time_zone="+02:00") == 0
+
+
 def test_newest_first_and_shuffled(read):
     hours = [str(datetime(2024, 10, 27) + timedelta(minutes=15 * n)) for n in range(30)]
     backward = read(timed(*reversed(hours)))
