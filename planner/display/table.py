@@ -29,7 +29,9 @@ def headline(fleet: FleetView) -> str:
     if not fleet.online:
         facts.append("not connected to the broker")
     if fleet.revision:
-        facts.append(f"revision {fleet.revision}, constraints: {verdicts}")
+        facts.append(
+            f"revision {fleet.revision}, " + (f"constraints: {verdicts}" if verdicts else "no constraints")
+        )
         if not fleet.complete:
             facts.append("only part of the plan is known")
     elif fleet.online:

@@ -28,7 +28,7 @@ OPENING_SECONDS = 1.0  # a start waits this long for the log, and no verdict cou
 SLOW_SECONDS = 10.0  # twice the wait for another watch's lock
 RETRY_SECONDS = 1.0  # after a failure, and between a waiting watch's looks at the lease
 _GATHER_SECONDS = 0.05  # between transactions, so that a flood of lines shares its flushes
-_CLOSING_SECONDS = 3.0
+_CLOSING_SECONDS = 3.0  # with the receivers' 3 s, within the 10 s that Docker allows before SIGKILL
 _FAULTS = (
     sqlite3.Error,
     OSError,
@@ -61,7 +61,7 @@ class Recorder:
         self._posted_at, self._mutes_version = 0.0, 0
         self._changed = threading.Condition()
         # Shared with the thread, under that lock:
-        self._me: Writer | None = None  # None until this watch has a verdict
+        self._me: Writer | None = None  # None until this watch has a verdict or a whole plan
         self._lines: deque[Line] = deque()
         self._latest: dict[str, Line] = {}
         self._onsets: dict[str, Onset | None] = {}
@@ -114,19 +114,19 @@ class Recorder:
         for note in self._incidents.tick(monitor, now):
             self.emit(note, now)
         with self._changed:
-            self._post(now, monitor.online)
+            self._post(now, monitor.online, monitor.ledger.roster.complete)
         if (since := self._busy_since) is not None and monotonic() - since > SLOW_SECONDS:
             self._set_fault(f"the disk has not answered in {SLOW_SECONDS:g} s")
         return ()
 
-    def _post(self, now: float, online: bool) -> None:
+    def _post(self, now: float, online: bool, has_plan: bool = False) -> None:
         memory = self._memory
         self._onsets.update(memory.take_unsaved())
         if memory.mutes.version != self._mutes_version:
             self._mutes_version = memory.mutes.version
             self._mutes = [mute.decode() for mute in memory.mutes.saved(now, memory.wall)]
         paused, self._posted_at = now - self._posted_at > LEASE_SECONDS, now
-        if self._me is not None or self._latest:
+        if self._me is not None or self._latest or has_plan:
             began = memory.wall if self._me is None or paused else self._me.began
             self._me = Writer(self._run, self._host, os.getpid(), began, memory.wall, online)
         while len(self._lines) > MAX_WAITING:  # what is dropped counts as a gap

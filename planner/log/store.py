@@ -34,8 +34,8 @@ MAX_BYTES = 200 * MIB  # about 300,000 lines, and little of the smallest SD card
 BEAT_SECONDS = (
     5.0  # how early a killed watch's downtime may seem to begin, against the wear of writing more often
 )
-LEASE_SECONDS = 3 * BEAT_SECONDS
-_PRUNE_SECONDS = 3600.0
+LEASE_SECONDS = 3 * BEAT_SECONDS  # so that a beat or two may be late
+_PRUNE_SECONDS = 3600.0  # lines need not leave on the minute, and looking costs a scan
 _BUSY_SECONDS = 5.0  # another watch's transaction takes milliseconds
 REMOVED = "removed"  # in the column `verdict`
 

@@ -178,9 +178,9 @@ function recentRow(event) {
   return make("li", "", make("time", "soft", clock(1000 * event.at)), what, event.text ? "" : badge(event.verdict));
 }
 
-function constraintsNote({ constraints, constraints_found: found, find }) {
+function constraintsNote({ constraints, constraints_found: found, find, blind }) {
   if (found > constraints.length) return `The worst ${constraints.length} of ${count(found)}. Find any other by its name.`;
-  return found ? "" : find ? "No constraint has that in its name." : "No constraint is known.";
+  return found ? "" : find ? "No constraint has that in its name." : blind ? "No constraint is known." : "The plan has no constraints.";
 }
 
 function sitesNote({ sites, sites_found: found, find }) {

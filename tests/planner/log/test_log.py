@@ -131,6 +131,13 @@ def test_replans_mutes_and_the_brokers_loss_are_logged_and_summed_up(rig, path, 
     assert json.loads(capsys.readouterr().out)["ended"] is None
 
 
+def test_a_fleet_with_no_constraints_has_a_log_too(rig, path):
+    with Watch(rig.publish_with({}, {"record": "1d"}), path):
+        rig.run(15)
+        rig.publish_with({}, {"record": "2d"})
+    assert logged(rig, path) == ["replan", "downtime"]
+
+
 def test_no_verdict_lasts_through_downtime_in_a_timeline(rig, path):
     rig.replan()
     with Watch(rig, path):
