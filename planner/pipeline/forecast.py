@@ -102,9 +102,7 @@ def _false_alarms(plan: Plan, fitted: Fitted, target: float) -> list[Finding]:
     found = [Finding("false alarms", f"expect {percent(mean.false_alarms, 1)}", rest)]
     if fitted.stressed is not None:
         name, rate = names[fitted.stressed.constraint], percent(fitted.stressed.false_alarms, 1)
-        rest = (
-            f" if every load shifts until {name} breaks on {STRESS_BROKEN:.0%} of rows, as it seldom did"
-        )
+        rest = f" if every load shifts until {name} breaks on {STRESS_BROKEN:.0%} of rows, as it seldom did"
         found.append(Finding("", f"or {rate}", rest))
     return found
 

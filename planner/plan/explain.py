@@ -37,7 +37,9 @@ def explain(plan: Plan, every_site: bool = False, *, details: bool = False) -> t
     lines = []
     if every_site or max(sensors, len(plan.constraints)) <= _MAX_DETAILED:
         binding = {name for name in plan.constraints if _is_binding(plan, name)}
-        rows = [row for name, site in plan.sites.items() for row in _site_rows(name, site, binding, every_site)]
+        rows = [
+            row for name, site in plan.sites.items() for row in _site_rows(name, site, binding, every_site)
+        ]
         lines = [*_constraint_lines(plan, plan.constraints), "", *_table(rows)]
     if not lines or (len(lines) > _MAX_LINES and not (details or every_site)):
         lines = _summary(plan, room)
@@ -115,7 +117,9 @@ def _unit(site: SitePlan, rule: Rule) -> str:
     return units.pop() if len(units) == 1 and unscaled else ""
 
 
-def _site_rows(name: str, site: SitePlan, binding: set[str], every_rule: bool) -> Iterator[tuple[str, str, str]]:
+def _site_rows(
+    name: str, site: SitePlan, binding: set[str], every_rule: bool
+) -> Iterator[tuple[str, str, str]]:
     """A row for each sensor and each sum. Rules on the same terms are merged, unless they have a schedule.
 
     A bare range says nothing new, so it is listed only first, or with `every_rule`.
