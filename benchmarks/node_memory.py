@@ -43,12 +43,12 @@ def baseline() -> float:
         return resident(child)
 
 
-def node(folder: Path, access: list[object], *flags: object) -> float:
+def node(folder: Path, access: list[object], *flags: object, plan: str = "plan.json") -> float:
     """A node that has taken a plan, checked many readings and reported a violation."""
     with tempfile.TemporaryDirectory() as state:
         words = "run", "--fleet", "bench", "--site", "a", "--state-dir", state, *access, *flags
         with running(*PYTHON, folder / "sitecheck.pyz", *words, **PIPES) as child:
-            publish = [*SITEBOUNDS, "publish", folder / "plan.json", *access]
+            publish = [*SITEBOUNDS, "publish", folder / plan, *access]
             subprocess.run(list(map(str, publish)), check=True, capture_output=True)
             child.stdin.writelines(f'{{"piped": {n % 991 / 100}, "polled": 1}}\n' for n in range(READINGS))
             print('{"piped": 90}', file=child.stdin, flush=True)
@@ -88,6 +88,8 @@ def main() -> None:
         report("the bundle / its limit", write_bundle(folder / "sitecheck.pyz") / 1000, 500, 1, "KB")
         (folder / "spec.toml").write_text(SPEC)
         save_plan(make_plan(load_spec(folder / "spec.toml")).plan, folder / "plan.json")
+        (folder / "spec.toml").write_text(f'record = "30d"\n{SPEC}')
+        save_plan(make_plan(load_spec(folder / "spec.toml")).plan, folder / "record.json")
         (folder / "reading").write_text("1")
         (folder / "node.toml").write_text('on_violation = "/bin/true"\n[poll.polled]\npath = "reading"\n')
         bare = baseline()
@@ -102,6 +104,8 @@ def main() -> None:
                 ),
             ):
                 report(f"{work} / Python with paho", node(folder, access, *flags), bare, 1.25, "MiB")
+            recording = node(folder, plain, plan="record.json")
+            report("a node that records / Python with paho", recording, bare, None, "MiB")
 
 
 if __name__ == "__main__":

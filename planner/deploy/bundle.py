@@ -3,6 +3,7 @@
 import ast
 import importlib
 import io
+import re
 import subprocess
 import sys
 import tempfile
@@ -22,8 +23,11 @@ _UNUSED = (
     "paho/mqtt/publish.py",
     "paho/mqtt/subscribe.py",
 )
-_TABLE = "sitecheck/table/"
-_TABLE_WHILE_RUNNING = ("__init__.py", "flags.py", "options.py", "names.py", "numerals.py", "diagnostics.py")
+# Bytecode is twice the size of its source, so what only some nodes import is left for them to compile.
+_ON_DEMAND = re.compile(
+    r"sitecheck/(record/|core/formula|cli/(offline|recorded|breakpoints)|sources/(senml|influx|plugins|delimited)"
+    r"|table/(?!__init__|flags|options|numerals))"
+)
 _COMPILE = "-I -S -X no_debug_ranges -m compileall -q -b -o 2 --invalidation-mode unchecked-hash"
 _MAIN = b"""import sys
 
@@ -46,7 +50,7 @@ def write_bundle(path: Path) -> int:
         "paho/__init__.py": b"",
         **dict(_licences()),
         **sources,
-        **_compiled({name: source for name, source in sources.items() if _needed_while_running(name)}),
+        **_compiled({name: source for name, source in sources.items() if not _ON_DEMAND.match(name)}),
     }
     archive = io.BytesIO()
     archive.write(b"#!/usr/bin/env python3\n")
@@ -93,10 +97,6 @@ def _minify(source: str) -> str:
     """The source without docstrings, comments and function annotations. A copyright notice at its top stays."""
     notice = "".join(takewhile(lambda line: line.startswith("#"), source.splitlines(keepends=True)))
     return notice + ast.unparse(DocumentationStripper().visit(ast.parse(source))) + "\n"
-
-
-def _needed_while_running(name: str) -> bool:
-    return not name.startswith(_TABLE) or name.removeprefix(_TABLE) in _TABLE_WHILE_RUNNING
 
 
 def _compiled(sources: dict[str, bytes]) -> dict[str, bytes]:
