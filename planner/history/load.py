@@ -16,6 +16,7 @@ from planner.history.merge import Catalog, make_catalog
 from planner.history.paths import DataPaths, describe_paths, find_files, list_files
 from planner.history.tables import LoadedTable, Piece, load_files, load_grids, read_with_words
 from sitecheck.core.documents import quote
+from sitecheck.core.durations import format_duration
 from sitecheck.sources.units import canonical_unit
 from sitecheck.table.diagnostics import Diagnostics
 from sitecheck.table.names import loose_name, match_columns, with_a_column
@@ -192,6 +193,12 @@ def _from_tables(
     stale = {f"{column} is unknown in" for column in translated}
     catalog.notes[:] = [note for note in catalog.notes if not any(text in note for text in stale)]
     merged = Catalog(_with_words(pieces, words), catalog.notes).merge(columns)
+    if len(merged.times) > max_rows:  # sites that date their own readings never share a time
+        merged, step = merged.on_common_steps()
+        catalog.notes.append(
+            f"The files have too many different times, so each sensor's last reading in every {format_duration(step)} "
+            "was used. A shorter peak is not seen: to keep every reading, use a shorter period."
+        )
     if len(merged.times) > max_rows:
         raise TooManyRows
     values = np.full((len(merged.times), len(columns)), np.nan)

@@ -31,6 +31,29 @@ class Merged:
     columns: dict[str, ColumnData]
     units: dict[str, str]
 
+    def on_common_steps(self) -> tuple["Merged", float]:
+        """The same with a row for each of the sensors' usual steps, and that step in seconds.
+
+        A sensor gets its last reading in each step, or NaN if any in it was unknown.
+        """
+        steps = [
+            np.median(gaps)
+            for rows, _ in self.columns.values()
+            if len(gaps := np.diff(np.unique(self.times[rows])))
+        ]
+        step = float(np.median(steps)) if steps else 1.0
+        slots = np.unique((self.times - self.times[0]) // step, return_inverse=True)[1]
+        columns = {}
+        for name, (rows, values) in self.columns.items():
+            own = slots[rows]
+            last = np.diff(own, append=-1) != 0
+            unknown = np.isin(own[last], own[np.isnan(values)])
+            columns[name] = ColumnData(own[last], np.where(unknown, np.nan, values[last]))
+        kept = np.flatnonzero(np.diff(slots, append=-1))
+        return Merged(
+            self.times[kept], [self.stamps[row] for row in kept.tolist()], columns, self.units
+        ), step
+
 
 @dataclass
 class Catalog:

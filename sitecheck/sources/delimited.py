@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
 
 from sitecheck.sources.arrivals import BadLine, Row, Series, Unclear
@@ -76,17 +77,35 @@ class _Header:
             return []
         # A row that is too short may have been cut, so the cells that it lacks are unknown.
         cells_or_unknown = cells + ["nan"] * (len(self._series) - len(cells))
-        filled = [each for each in zip(self._series, self.names, cells_or_unknown, strict=False) if each[2]]
+        filled: Iterable[tuple[Series, str, str]] = zip(
+            self._series, self.names, cells_or_unknown, strict=False
+        )
         if self._name is not None and self._value is not None:
             if len(cells) <= max(self._name, self._value) or not 0 < len(cells[self._name]) <= _MAX_NAME:
                 raise BadLine("it lacks a sensor's name or its reading")
-            reading = cells[self._value]
-            filled = [(_series(cells[self._name]), self.names[self._value], reading)] if reading else []
-        for _, column, cell in filled:
-            # Among commas, 192.168.100.101 is an address, and no sign of decimal commas.
-            if column not in marks.proven and (self.separator != "," or "," in cell or cell.count(".") < 2):
+            filled = [(_series(cells[self._name]), self.names[self._value], cells[self._value])]
+        values: dict[Series, object] = {}
+        undecided = []  # read last, since any other cell may show their mark
+        for series, column, cell in filled:
+            if not cell:
+                continue
+            if marks.proven.get(column) == "." and not math.isnan(number := as_reading(cell)):
+                values[series] = number
+            elif ":" in cell:  # a time
+                values[series] = cell
+            elif cell.isdecimal():
                 marks.observe(column, cell)
-        values = {series: self._value_of(cell, column, marks) for series, column, cell in filled}
+                values[series] = float(cell)
+            else:
+                # Among commas, 192.168.100.101 is an address, and no sign of decimal commas.
+                if column not in marks.proven and (
+                    self.separator != "," or "," in cell or cell.count(".") < 2
+                ):
+                    marks.observe(column, cell)
+                values[series] = None  # keeps its place in the row
+                undecided.append((series, column, cell))
+        for series, column, cell in undecided:
+            values[series] = self._value_of(cell, column, marks)
         if self._unit is not None and self._unit < len(cells):
             around = [{"unit": cells[self._unit]}]
             values = {series: with_stated_unit(value, "", around) for series, value in values.items()}
@@ -94,11 +113,10 @@ class _Header:
 
     def _value_of(self, cell: str, column: str, marks: DecimalMarks) -> object:
         """The cell's number, or else its text."""
-        if marks.proven.get(column) == "." and not math.isnan(plain := as_reading(cell)):
-            return plain
         if "." not in cell and "," not in cell:  # it may have spaces between its thousands
-            number = float(cell) if cell.isdecimal() else parse_number(cell, ".")
-            return cell if number is None else number
+            return cell if (number := parse_number(cell, ".")) is None else number
+        if (proven := marks.proven.get(column)) and (number := parse_number(cell, proven)) is not None:
+            return number
         digits, unit = (cell, "") if is_number(cell) else split_quantity(cell)
         mark = marks.mark(column, self.separator)
         # Semicolons suggest decimal commas. A table can look ahead for one, but a stream has to wait.

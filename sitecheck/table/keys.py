@@ -6,6 +6,7 @@ one period once for each. Labels that only follow one another on one clock, as t
 Where a column could be either, a note says how it was read and names the flag that overrides it.
 """
 
+import math
 import re
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -23,6 +24,7 @@ from sitecheck.table.names import (
     STATUS_NAME,
     UNIT_NAME,
     is_serial,
+    names_an_id,
     tidy_name,
 )
 from sitecheck.table.order import JITTER, UNSTEADY, RowOrder, missed_beats, usual_step
@@ -63,33 +65,28 @@ def find_keys(
     hints = dict(sorted(found.items(), key=lambda item: item[1])[:_MAX_CANDIDATES])
     rows = _sample(shape, body, order, hints)
     keys: list[int] = []
-    for at in hints:
-        if hints[at] == _Hint.KEY and _splits(rows, keys, at):
+    for at, hint in hints.items():
+        if hint == _Hint.KEY and _splits(rows, keys, at):
             keys.append(at)
     # A label comes back, unlike a row's number. A table of one or two times has no room to show that.
     brief = _count(rows, [], timed=True) <= 2
-    labels = [
+    recurring = (
         at for at in hints if 2 * _count(rows, [at]) <= len(rows) or (brief and hints[at] != _Hint.NUMBER)
-    ]
-    keys = _add_by_shared_times(rows, keys, {at: hints[at] for at in labels})
-    for at in labels:
-        if hints[at] == _Hint.STATUS or not _splits(rows, keys, at):
+    )
+    labels = {at: hints[at] for at in recurring}
+    keys = _add_by_shared_times(rows, keys, labels)
+    for at, hint in labels.items():
+        name, is_unit = quote(shape.header.names[at]), UNIT_NAME.fullmatch(shape.words[at])
+        if (hint == _Hint.STATUS and not is_unit) or not _splits(rows, keys, at):
             continue
-        name = quote(shape.header.names[at])
-        verdict = _side_by_side(rows, keys, at, hints[at], unnamed and not keys)
-        if verdict:
+        if hint == _Hint.STATUS:  # readings in two units are never one sensor
+            keys.append(at)
+        elif verdict := _side_by_side(rows, keys, at, hint, unnamed and not keys):
             keys.append(at)
             diagnostics.doubt(f"{name} was read as naming each row's sensor. If not, give --layout wide.")
         elif verdict is None:
             diagnostics.doubt(f"If {name} names each row's sensor, give --name-column.")
-    # Readings in two units are never one sensor.
-    keys += [
-        at
-        for at in hints
-        if UNIT_NAME.fullmatch(shape.words[at]) and hints[at] == _Hint.STATUS and _splits(rows, keys, at)
-    ][:1]
-    named = [at for at in hints if unnamed and KEY_NAME.fullmatch(shape.words[at])]
-    return sorted(keys) or named[:1]
+    return sorted(keys) or [at for at in hints if unnamed and KEY_NAME.fullmatch(shape.words[at])][:1]
 
 
 def _hint(shape: Shape, at: int, order: RowOrder, unnamed: bool) -> _Hint | None:
@@ -107,18 +104,13 @@ def _hint(shape: Shape, at: int, order: RowOrder, unnamed: bool) -> _Hint | None
         return _Hint.KEY
     if DEVICE_NAME.fullmatch(word) and (kind == "text" or shape.is_identifier(at)):
         return _Hint.DEVICE
+    status = STATUS_NAME.fullmatch(word)
     if kind == "text":
         states = 2 * sum(bool(STATE_WORD.fullmatch(label)) for label in labels) > len(labels)
-        return (
-            _Hint.STATUS
-            if states or STATUS_NAME.fullmatch(word) or UNIT_NAME.fullmatch(word)
-            else _Hint.UNFAMILIAR
-        )
-    if key or word == "index" or word.endswith("_id") or (recurs and all(map(is_serial, labels))):
-        return _Hint.STATUS if STATUS_NAME.fullmatch(word) else _Hint.UNFAMILIAR
-    return (
-        None if order.regular or STATUS_NAME.fullmatch(word) or _PART_OF_DAY.fullmatch(word) else _Hint.NUMBER
-    )
+        return _Hint.STATUS if status or states or UNIT_NAME.fullmatch(word) else _Hint.UNFAMILIAR
+    if names_an_id(word) or (recurs and all(map(is_serial, labels))):
+        return _Hint.STATUS if status else _Hint.UNFAMILIAR
+    return None if order.regular or status or _PART_OF_DAY.fullmatch(word) else _Hint.NUMBER
 
 
 def _sample(shape: Shape, body: Body, order: RowOrder, hints: dict[int, _Hint]) -> list[_Row]:
@@ -129,10 +121,7 @@ def _sample(shape: Shape, body: Body, order: RowOrder, hints: dict[int, _Hint]) 
     starts, ends = order.stretches(_STRETCHES, _STRETCH_ROWS)
     constant = {at: cells[0] for at in hints if len(set(cells := shape.column(at))) == 1}
     if min(hints.values()) == _Hint.NUMBER and not constant and order.direction != "shuffled":
-        rows, (starts, ends) = (
-            islice(rows, _QUICK_ROWS),
-            order.stretches(1, order.rows),
-        )  # most likely it is wide
+        rows, starts, ends = islice(rows, _QUICK_ROWS), [-math.inf], [math.inf]  # it is most likely wide
     sample: list[_Row] = []
     for _, (time, _, _), cells in rows:
         stretch = bisect_right(starts, time) - 1
@@ -197,9 +186,9 @@ def _side_by_side(rows: list[_Row], keys: list[int], at: int, hint: _Hint, unnam
         step = (times[-1] - times[0]) / len(times)
         late = sum(abs(gap - beat) > JITTER * beat for gap, beat in returns)
         if late <= UNSTEADY * len(returns) and usual_step(times) < 86400:  # weekdays have a beat too
-            if {row.labels[at] for row in rows} <= {"0", "1", "0.0", "1.0"}:  # and so has a pump on a timer
-                return False
-            if hint == _Hint.NUMBER:  # so has a count that goes round, but no better than the clock it is on
+            if hint == _Hint.NUMBER:  # so have a pump on a timer, and a count that goes round
+                if {row.labels[at] for row in rows} <= {"0", "1", "0.0", "1.0"}:
+                    return False
                 return missed_beats(map(_times, apart), JITTER * step) < shared_clock / 2 or None
             if missed_beats(map(_times, apart)) <= shared_clock:
                 return True

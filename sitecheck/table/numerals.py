@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from functools import lru_cache
 
 MARKS = {"point": ".", "comma": ","}
 UNKNOWN_WORD = re.compile(
@@ -88,7 +89,11 @@ class DecimalMarks:
     def observe(self, column: str, cell: str) -> None:
         """Take a trimmed cell as evidence."""
         if "." not in cell and "," not in cell:
-            if column not in self._whole and split_unit(cell)[0].lstrip("-0").isdecimal():
+            if (
+                column not in self._whole
+                and cell.lstrip("-0")[:1].isdecimal()
+                and is_number(split_unit(cell)[0])
+            ):
                 self._whole.add(column)
             return
         marks = (
@@ -115,5 +120,6 @@ class DecimalMarks:
         return None if doubt and ("," in doubt or (column in self._whole and separator != ",")) else "."
 
 
+@lru_cache(maxsize=64)  # a column of dates repeats each one
 def _possible_marks(number: str) -> str:
     return "".join(mark for mark in ".," if parse_number(number, mark) is not None)

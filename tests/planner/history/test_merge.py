@@ -267,3 +267,16 @@ def test_nothing_is_guessed_in_a_collected_folder(tmp_path):
         values[given].tolist() for values, given in zip(history.values.T, history.given.T, strict=True)
     ]
     np.testing.assert_equal(columns, [[1, 2, 1, 2], [5, 6, np.nan], [1, 2, 2.5, 3], [np.nan]])
+
+
+def test_files_with_too_many_different_times_are_put_on_common_steps(tmp_path, monkeypatch):
+    for second, name in enumerate("abc"):
+        rows = [f"{1_700_000_000 + 60 * n + second},{n}" for n in range(4)]
+        write(tmp_path / f"{name}.csv", f"time,{name}", *rows, *["1700000175,nan"] * (name == "c"))
+    monkeypatch.setattr(load, "MAX_ROWS", 12)
+    history = load_history(tmp_path, {name: name for name in "abc"})
+    np.testing.assert_array_equal(history.values, [[0, 0, 0], [1, 1, 1], [2, 2, np.nan], [3, 3, 3]])
+    assert "last reading in every" in history.notes[-1]
+    monkeypatch.setattr(load, "MAX_ROWS", 3)
+    with pytest.raises(InputError, match="limit of 3 rows"):
+        load_history(tmp_path, {name: name for name in "abc"})
