@@ -1,5 +1,6 @@
 """How long a client waits between attempts to connect. Nodes and monitors time duplicate nodes by it."""
 
+# Seconds. The first rides out a broker's reload, and the last bounds how long a site stays unknown after an outage.
 FIRST_BACKOFF, MAX_BACKOFF = 0.25, 10.0
 
 

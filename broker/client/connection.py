@@ -22,10 +22,11 @@ from broker.common.errors import InputError
 from broker.common.events import Disconnected, Event, Publish
 
 STEADY_SECONDS = 10.0  # a shorter session counts as a failure, so duplicate nodes evict each other slowly
+# The first is several round trips of a satellite link, and it doubles up to the second on a slower one.
 ACK_SECONDS, MAX_ACK_SECONDS = 5.0, 80.0
 _DRAIN_SECONDS = 2.0  # how long a planned reconnect waits for a busy link to fall quiet
-_MAX_WAIT = 0.5
-_MAX_UNHEARD = 3
+_MAX_WAIT = 0.5  # so that paho's pings, and our time-outs, are never later than this
+_MAX_UNHEARD = 3  # one or two could have been lost by chance
 _FLAPPING = Fault(
     "it keeps dropping us. Does another program log in as this user, or is a message over the broker's size limit?"
 )

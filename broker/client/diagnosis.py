@@ -16,7 +16,7 @@ from broker.client.access import Access, Address
 from broker.common.events import Publish
 
 CONNACK = b"\x20"
-_PROBE_SECONDS = 1.0
+_PROBE_SECONDS = 1.0  # it only words an error, so it must not hold up the next attempt
 _EMPTY_CONNECT = b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x01\x00\x00"
 _WRONG_NAME, _WRONG_TIME = (62, 64), (9, 10)  # OpenSSL's X509_V_ERR codes
 PORTABLE_BYTES = 128_000  # AWS IoT Core's limit on a payload, the lowest that we know of

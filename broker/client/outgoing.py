@@ -8,9 +8,9 @@ from broker.common.events import Publish
 MIN_BYTES_PER_SECOND = 1000  # a message gets this long to cross the link, on top of the time-out
 SAFE_RATE = 40  # messages a second. AWS IoT Core allows 100 on a connection, and counts the answers too
 SLOW_SECONDS = 60.0  # how long we keep to it after a broker has discarded a burst
-_CATCH_UP_SECONDS = 0.05
+_CATCH_UP_SECONDS = 0.05  # one turn of a caller's loop
 _REORDER_SECONDS = 0.5  # an acknowledgement that is overtaken by more than this will not come
-_MIN_BURST = 10
+_MIN_BURST = 10  # fewer discarded messages than this do not show a rate limit
 
 
 class Outgoing:

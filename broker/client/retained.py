@@ -11,7 +11,7 @@ from itertools import islice
 from broker.common.events import Connected, Event, Received
 
 BATCH_SIZE = 30  # AWS IoT Core allows 50 subscriptions on a connection
-MIN_BATCH_SECONDS = 0.6
+MIN_BATCH_SECONDS = 0.6  # 50 topics a second, half of what AWS IoT Core allows
 MAX_BATCH_SECONDS = 2.0  # MQTT has no way to say that a topic has no retained message
 
 

@@ -28,7 +28,7 @@ from broker.common.clock import monotonic
 from broker.common.error_counter import ErrorCounter
 from broker.common.events import Connected, Delivered, Event, Publish, Received
 
-CONNECT_SECONDS = 5.0
+CONNECT_SECONDS = 5.0  # paho's own default, for each of TCP and TLS
 MQTT5_SECONDS = 1.0  # amqtt misreads an MQTT 5 CONNECT, and waits for ever for the rest of it
 _MAX_READS = 500  # in one turn, so that a flood cannot starve the timers
 _MAX_FILTERS = 8  # in one SUBSCRIBE or UNSUBSCRIBE, which is AWS IoT Core's limit

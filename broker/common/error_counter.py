@@ -4,7 +4,7 @@ import logging
 
 from broker.common.text import escape_control
 
-_MAX_KINDS = 100
+_MAX_KINDS = 100  # a peer that varies its faults can fill neither the log nor our memory
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from typing import BinaryIO
 from broker.common.errors import InputError
 
 MIB = 2**20
-_SAMPLE_BYTES = 2**16
+_SAMPLE_BYTES = 2**16  # many lines of any table
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from difflib import get_close_matches
 
-_MAX_CANDIDATES = 2000
+_MAX_CANDIDATES = 2000  # comparing more names than this would make an error slow to appear
 
 
 def escape_control(text: str) -> str:

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 from broker.common.errors import InputError
 
 ROOT = "sitebounds"
-MAX_NAME_BYTES = 128
+MAX_NAME_BYTES = 128  # room for any real name, while a topic stays short
 DISCOVERY_PREFIX = "homeassistant"
 _MAX_LEVELS = 200  # past this, Mosquitto refuses its whole ACL
 _ESCAPES = {ord(mark): f"%{ord(mark):02X}" for mark in "% .*>:"}

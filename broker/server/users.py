@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from broker.common.topics import FROM_SITE, RETAINED, TO_SITE, Topics
 
-MAX_OPERATORS = 100
+MAX_OPERATORS = 100  # far more than a team needs, so that a typo cannot write a million passwords
 _MAX_NAME = 100  # a user's name is also a file's
 
 

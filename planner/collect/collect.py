@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from broker.client.access import Access
@@ -24,6 +24,7 @@ _KEEPALIVE = 30  # sorting a large file can keep us from the socket for a while
 _BROKER_SECONDS = 5.0  # for each broker to answer, and then to give its retained roster
 _AT_ONCE = 32  # sites. This bounds our memory, and keeps well within a broker's queue for one client
 _SILENT_SECONDS = 1.0  # after this, a site that may be down no longer keeps another from starting
+_PROGRESS_SECONDS = 0.5  # counting up a large fleet after every message would be slow
 _FIRST_FORMAT = 3  # of a plan with `record`
 
 
@@ -136,11 +137,19 @@ def _roster(connection: Connection, topics: Topics, needed: list[str], connect_b
     return None
 
 
+def _progress(downloads: Collection[Download]) -> str:
+    done = f"{sum(each.done for each in downloads):,} of {pluralize(len(downloads), 'site')}"
+    readings, size = sum(each.readings for each in downloads), sum(each.bytes for each in downloads)
+    times = [each.reached for each in downloads if each.reached is not None and not each.done]
+    reached = f", up to {stamp(min(times))[:16]}Z" if times else ""
+    return f"{done}: {pluralize(readings, 'reading')} in {size / 1000:,.0f} kB{reached}"
+
+
 def _download(
     connection: Connection, topics: Topics, downloads: Mapping[str, Download], progress: Callable[[str], None]
 ) -> None:
     waiting, active = deque(downloads), dict[str, Download]()
-    finished = readings = 0
+    shown_at = -math.inf
     while waiting or active:
         now = monotonic()
         room = _AT_ONCE - sum(now < each.heard_at + _SILENT_SECONDS for each in active.values())
@@ -151,13 +160,10 @@ def _download(
             if request := download.request(now):
                 connection.send(Publish(topics.site(site, "fetch"), request))
             if download.done:
-                finished, readings = finished + 1, readings + active.pop(site).readings
-        times = [each.reached for each in active.values() if each.reached is not None]
-        progress(
-            f"{finished:,} of {pluralize(len(downloads), 'site')}, "
-            + pluralize(readings + sum(each.readings for each in active.values()), "reading")
-            + (f", up to {stamp(min(times))[:16]}Z" if times else "")
-        )
+                del active[site]
+        if now >= shown_at + _PROGRESS_SECONDS:
+            shown_at = now
+            progress(_progress(downloads.values()))
         for event in connection.poll(0.1) if active else ():
             if isinstance(event, Received) and not event.retained:
                 site, kind = topics.split(event.topic)

@@ -19,10 +19,11 @@ from broker.common.errors import InputError, MessageError
 from broker.common.files import MIB, read_bytes, write_atomic
 from broker.server.users import site_user
 from planner.collect.csv_file import CsvFile, file_name
+from planner.history.paths import COLLECTED_INDEX as INDEX
 from sitecheck.core.documents import NewerFormatError, ShapeError, dump, expect, field, parse, quote
 from sitecheck.record.codec import END_OF_TIME, Block
 
-INDEX, FORMAT = ".collected.json", 1  # hidden, so that `--history` passes over it
+FORMAT = 1
 MAX_FILES = 1200  # a century of months, so that a node's times cannot make files without end
 _FILE_NAME = re.compile(r"\d{4}-\d\d\.csv")
 

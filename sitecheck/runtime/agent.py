@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 
 KEEPALIVE = 15  # seconds. A dead link that carries readings must be noticed soon
 _MAX_QUEUED = 200  # sets of readings; a faster source waits
-_MAX_IN_A_TURN = 100
-_MAX_UNCONFIRMED = 5000
+_MAX_IN_A_TURN = 100  # so that a fast source cannot keep us from the socket and the timers
+_MAX_UNCONFIRMED = 5000  # reports. Past this, a new session with only the latest state is quicker
 OUTBOX_BURST, OUTBOX_INTERVAL = 10, 60.0  # writes of the outbox at once, and seconds between further ones
 _TIMESYNC = Path("/run/systemd/timesync")
 

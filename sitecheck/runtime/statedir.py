@@ -17,7 +17,7 @@ from sitecheck.protocol.node import InstalledRules
 from sitecheck.protocol.outbox import Backlog
 
 NEWEST_STATE_FORMAT = 3
-_MAX_BYTES = 256 * MIB
+_MAX_BYTES = 256 * MIB  # 32 layers of the largest rule update
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
