@@ -25,7 +25,7 @@ _DATE = re.compile(
 )
 _WORD = re.compile(r"[^\W_]+")
 _PART_FILE = re.compile(  # as Spark, Hive, Dask, Snowflake and BigQuery name the files of one table
-    r"((part|chunk|shard)[-_.]([mr]-)?\d+|data(_\d+){3}|\d{6}_\d)([-_.].*)?|(?P<table>.*?)(\d{12}|\d{5}-of-\d{5})",
+    r"((part|chunk|shard)[-_.]([mr]-)?\d+|data(_\d+){3}|000\d{3}_\d)([-_.].*)?|(?P<table>.*\D)(0{8}\d{4}|\d{5}-of-\d{5})",
     re.IGNORECASE,
 )
 _MIN_AGREEMENT = 0.8  # of the readings in an overlap; a second export may have a few corrections
@@ -120,11 +120,10 @@ def _interlock(pieces: list[Piece]) -> bool:
         return True
     if len(joined := np.unique(np.concatenate(times))) < sum(len(np.unique(own)) for own in times):
         return False
+    if _are_part_files([piece.table for piece in pieces]):
+        return True
     # Under other names, only a clock that none of them keeps alone can show it.
-    apart = (own.tolist() for own in times)
-    return _are_part_files([p.table for p in pieces]) or missed_beats(
-        [joined.tolist()]
-    ) <= UNSTEADY < missed_beats(apart)
+    return missed_beats([joined.tolist()]) <= UNSTEADY < missed_beats(own.tolist() for own in times)
 
 
 def _differ(early: Piece, late: Piece) -> bool:

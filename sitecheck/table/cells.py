@@ -153,6 +153,8 @@ def _squeezed(line: str, separator: str) -> str:
 
 
 def _split(line: str, separator: str) -> list[str]:
+    if separator == " " and line.startswith(("# ", "% ")):  # the mark of a comment is not a cell
+        line = line[0] + line[1:].lstrip()
     if '"' not in line:
         return line.split(None if separator == " " else separator)
     try:

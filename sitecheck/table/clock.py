@@ -83,9 +83,8 @@ class Clock:
 
     def period(self, cells: list[str]) -> tuple[str, str]:
         """The texts of the start and the end of a row's period. The end is blank if the row gives none."""
-        return (
-            (self.text(cells), self.text(cells, self.end)) if self.end else split_interval(self.text(cells))
-        )
+        start = self.text(cells)
+        return (start, self.text(cells, self.end)) if self.end else split_interval(start)
 
     def reader(self) -> Callable[[str], Moment | None]:
         """A function for one pass down the file. Bare times of day need it to count the midnights."""

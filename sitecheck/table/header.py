@@ -36,7 +36,7 @@ def pick_names(above: list[Line], width: int, filled: int, anchor: int) -> int |
     """
 
     def could_name(row: list[str]) -> bool:
-        timed = len(row) > 1 and names_time(_uncommented(row, width), anchor)
+        timed = len(row) > 1 and names_time(_uncommented(row), anchor)
         if row[0] != "#" and _COMMENT.match(row[0]):  # a remark, unless it has just a name for each column
             settings = (cell.endswith(":") or (not timed and re.search(": |=", cell)) for cell in row)
             remark = any(settings) or any(kind_of(cell) in TIME_KINDS for cell in row[:3])
@@ -45,7 +45,7 @@ def pick_names(above: list[Line], width: int, filled: int, anchor: int) -> int |
 
     def score(at: int) -> tuple[float, int]:
         """A point for each different name. A doubt costs 40%: it settles a tie, but loses to twice the names."""
-        row = _uncommented(above[at][1], width)
+        row = _uncommented(above[at][1])
         kinds = [kind_of(cell) for cell in set(row[: min(width, filled)]) if re.search(r"\w", cell)]
         points = sum(1.0 if kind == "text" else 0.6 for kind in kinds)
         if above[-1][0] - above[at][0] > len(above) - 1 - at:  # a blank line sets titles apart
@@ -58,15 +58,11 @@ def pick_names(above: list[Line], width: int, filled: int, anchor: int) -> int |
 
     rows = [at for at in range(max(0, len(above) - _MAX_ROWS), len(above)) if could_name(above[at][1])]
     # A line with one cell, such as `[Data]` or `***End_of_Header***`, ends the settings if names follow it.
-    worded = [
-        at
-        for at in rows
-        if could_be_header(above[at][1], filled, anchor)
-        and not _is_units(above[at][1], anchor)
-        and not _COMMENT.match(above[at][1][0])
-    ]
-    ends = [at for at in range(max(worded, default=0)) if used_width(above[at][1]) == 1 < filled]
-    return max((at for at in rows if at > max(ends, default=-1)), key=score, default=None)
+    plain = {at: row for at, (_, row) in enumerate(above) if not _COMMENT.match(row[0])}
+    worded = [at for at in rows if at in plain and could_be_header(plain[at], filled, anchor)]
+    last = max((at for at in worded if not _is_units(plain[at], anchor)), default=0)
+    end = max((at for at, row in plain.items() if at < last and used_width(row) == 1 < filled), default=-1)
+    return max((at for at in rows if at > end), key=score, default=None)
 
 
 def name_columns(
@@ -79,16 +75,14 @@ def name_columns(
         names = [f"column_{at + 1}" for at in range(width)]
         return Header(names, [""] * len(names), [""] * len(names), [], None, frozenset())
     line, cells = above[names_at]
-    names = [_tidy(cell) for cell in _uncommented(cells, max(len(row) for _, row in data))]
+    names = [_tidy(cell) for cell in _uncommented(cells)]
     names = names[: max(used_width(names), widths[-1])]
     gap = _unnamed_column(names, data[0][1]) if widths[len(widths) // 2] == len(names) + 1 else None
     if gap is not None:
         names.insert(gap, "")
     others = {
         number: [_tidy(cell) for cell in (row + [""] * len(names))[: len(names)]]
-        for number, row in above[
-            max(0, names_at - 6) :
-        ]  # rows further up are settings, not groups of columns
+        for number, row in above[max(0, names_at - 6) :]  # further up are settings, not groups
         if number != line and len(row) >= used_width(names) - 1 and any(row[1:])
     }
     about = [" ".join(column) for column in zip(names, *others.values(), strict=True)]
@@ -109,10 +103,8 @@ def _tidy(cell: str) -> str:
     return tidy_name(cell)[:MAX_NAME]
 
 
-def _uncommented(row: list[str], width: int) -> list[str]:
-    """`# time` is a commented header. `#` alone names a row counter, unless the row is a cell too wide."""
-    if row[0] in ("#", "%", "//") and used_width(row) == width + 1:
-        return row[1:]
+def _uncommented(row: list[str]) -> list[str]:
+    """`# time` is a commented header; `#` alone is the name of a row counter."""
     return [row[0].lstrip("#%/ ") or row[0], *row[1:]]
 
 
@@ -125,10 +117,8 @@ def could_be_header(row: list[str], width: int, anchor: int) -> bool:
 
 
 def names_time(row: list[str], anchor: int) -> bool:
-    """Whether a row's cell at `anchor` is a name for the time."""
-    return (
-        len(row) > anchor and len(row[anchor]) < 60 and bool(TIME_NAME.fullmatch(folded(row[anchor])))
-    )  # no sentence
+    """Whether a row's cell at `anchor` is a name for the time, and not a sentence about it."""
+    return len(row) > anchor and len(row[anchor]) < 60 and bool(TIME_NAME.fullmatch(folded(row[anchor])))
 
 
 def _is_units(row: list[str], anchor: int) -> bool:

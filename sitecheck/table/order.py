@@ -59,11 +59,10 @@ class _Section(NamedTuple):
         if 3 * len(set(self.hashes).intersection(other.hashes)) >= shorter:  # copies, with some corrections
             return False
         start, end = max(self.times[0], other.times[0]), min(self.times[-1], other.times[-1])
-        if any(
-            2 * (bisect_right(t, end) - bisect_left(t, start)) <= len(t) for t in (self.times, other.times)
-        ):
+        inside = ((bisect_right(t, end) - bisect_left(t, start)) / len(t) for t in (self.times, other.times))
+        if min(inside) <= 0.5:
             return False
-        # Chunks of one series fill each other's gaps in long runs. Two sensors take turns all the time.
+        # Chunks of one series fill each other's gaps in long runs. Two sensors take turns every few rows.
         return len({bisect_right(self.times, time) for time in other.times}) > shorter / 8
 
 
@@ -156,11 +155,8 @@ class RowOrder:
             self._note_repeats(self.repeats.count, f" {self.repeats.where}", diagnostics)
 
     def _note_repeats(self, count: int, where: str, diagnostics: Diagnostics) -> None:
-        hint = (
-            " If a column names each row's sensor, give --name-column."
-            if count > UNSTEADY * self.rows
-            else ""
-        )
+        many = count > UNSTEADY * self.rows
+        hint = " If a column names each row's sensor, give --name-column." if many else ""
         diagnostics.note(f"Kept {pluralize(count, 'row')} with the time of an earlier row{where}.{hint}")
 
     def arrange(
@@ -191,9 +187,8 @@ def _is_clock_change(earlier: float, length: float, step: float) -> bool:
     day, seconds = divmod(earlier, 86400)
     month = date.fromordinal(min(max(1, int(day) + date(1970, 1, 1).toordinal()), date.max.toordinal())).month
     night = seconds <= 4 * 3600 or seconds >= 23 * 3600
-    return (
-        night and month in CLOCK_CHANGE_MONTHS and 0 < 3600 - length <= max(1.5 * step, 120)
-    )  # a step may be late
+    longest_step = max(1.5 * step, 120)  # a row may be late
+    return night and month in CLOCK_CHANGE_MONTHS and 0 < 3600 - length <= longest_step
 
 
 def check_held(rows: int, readings: int, diagnostics: Diagnostics) -> None:

@@ -12,22 +12,14 @@ from sitecheck.table.numerals import parse_number
 from sitecheck.table.options import TableOptions
 from sitecheck.table.shape import Shape
 
-COUNTS = {
-    "ns": 1e-9,
-    "us": 1e-6,
-    "ms": 1e-3,
-    "s": 1.0,
-    "m": 60.0,
-    "h": 3600.0,
-    "d": 86400.0,
-    "excel": 86400.0,
-}
+COUNTS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400, "excel": 86400}
 _UNIT_WORDS = {"sec": "s", "secs": "s", "seconds": "s", "millis": "ms", "min": "m", "minutes": "m"}
 _UNIT_WORDS |= {"hours": "h", "days": "d"} | {unit: unit for unit in COUNTS}
 START = re.compile(r"(^|_)(start|begin|beginn|from|von|van|vanaf|debut|inizio|desde)(_|$)")
 END = re.compile(r"(^|_)(end|stop|to|until|tot|bis|ende|fin|fine|hasta)(_|$)")
 CLERICAL = re.compile(r"revis|modified|publi[sc]|export|download|upload|inserted|issued")
 UNIX_TIME = 4  # the highest result of time_score
+_UNIX_NAME = re.compile(r"(t|ts|time|timestamp)\d+|clock|when|created|updated|\w+ed_(at|on)")  # or a reading
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}[eE]\+\d\d")
 _DAY_OF_YEAR = "doy|day_?of_?(the_)?year|[jy]_?day|julian(_?day)?|jd"
 _HOUR_MINUTE = r"h+r?_?m+(in)?(_?ss)?|hour_?min(ute)?|time"
@@ -76,9 +68,8 @@ def find_time_columns(shape: Shape, options: TableOptions, diagnostics: Diagnost
         )
     if len(places) == 1 and not options.time_column and (form == "compact" or only_days(shape, places[0])):
         places += _time_of_day(shape, places[0])
-    return TimeColumns(
-        places, form, _clock_digits(shape, places[-1]) if places[1:] else 2, _end(shape, places, form)
-    )
+    digits = _clock_digits(shape, places[-1]) if places[1:] else 2
+    return TimeColumns(places, form, digits, _end(shape, places, form))
 
 
 def _end(shape: Shape, places: tuple[int, ...], form: str) -> tuple[int, ...]:
@@ -87,12 +78,8 @@ def _end(shape: Shape, places: tuple[int, ...], form: str) -> tuple[int, ...]:
     named = [at for at in free if END.search(shape.words[at])]
     if form in COUNTS:  # `Tot` may be a total, so it must be within a percent of the start: months, as a date
         start = counts_in(shape, places[0])[:1]
-        return tuple(
-            at
-            for at in named
-            for a, b in zip(start, counts_in(shape, at), strict=False)
-            if 0 <= b - a < a / 100
-        )[:1]
+        firsts = ((at, a, b) for at in named for a, b in zip(start, counts_in(shape, at), strict=False))
+        return tuple(at for at, a, b in firsts if 0 <= b - a < a / 100)[:1]
     others = [at for at in named if kinds[at] in TIME_KINDS] or [at for at in free if kinds[at] in TIME_KINDS]
     end = (*places[: len(places) - len(others)], *others)  # it may lack a date of its own
     if not others or form != "text" or [kinds[at] for at in end] != [kinds[at] for at in places]:
@@ -105,7 +92,8 @@ def _clock_digits(shape: Shape, at: int) -> int:
     """Whether a column's numbers are hours (2), HHMM (4) or HHMMSS (6). Spreadsheets drop the leading zeros."""
     top = max(counts_in(shape, at), default=0)
     stated = 6 if "mmss" in shape.words[at] else 4 if re.search("h_?mm|[hr]_?min", shape.words[at]) else 2
-    return max(stated, 6 if top > 2400 else 4 if top > (25 if shape.words[at] == "time" else 99) else 2)
+    most_hours = 25 if shape.words[at] == "time" else 99  # under `HH`, 48 may be a half hour's number
+    return max(stated, 6 if top > 2400 else 4 if top > most_hours else 2)
 
 
 def _dated(shape: Shape) -> tuple[int, ...]:
@@ -142,16 +130,9 @@ def _time_of_day(shape: Shape, day: int) -> tuple[int, ...]:
         if kind == "clock" and (repeats or TIME_NAME.fullmatch(words[at]))
     ]
     found = found or [at for at in (day + 1,) if shape.kinds[at : at + 1] == ["clock"]]
-    found = found or [
-        at
-        for at, word in enumerate(words)
-        if at != day
-        and (
-            re.fullmatch(f"{_FIELDS[3]}|{_HOUR_MINUTE}", word)
-            or (repeats and word.endswith(("_hr", "_hour")))
-        )
-        and "".join(shape.column(at)).isdecimal()
-    ]
+    hours = f"{_FIELDS[3]}|{_HOUR_MINUTE}" + (r"|\w+_(hr|hour)" if repeats else "")
+    named = [at for at, word in enumerate(words) if at != day and re.fullmatch(hours, word)]
+    found = found or [at for at in named if "".join(shape.column(at)).isdecimal()]
     if repeats and not found:  # if its spelling is unknown too, the user is asked
         found = [at for at, word in enumerate(words) if at != day and word == "time" and shape.column(at)]
     leads = bool(found) and all(kind not in ("date", "moment") for kind in shape.kinds[: found[0]])
@@ -174,9 +155,7 @@ def _time_of_day(shape: Shape, day: int) -> tuple[int, ...]:
 
 def _fields(shape: Shape) -> tuple[int, ...]:
     """Columns for the year, month and day, or for the year and its day, and then for the time of day."""
-    words = [
-        re.sub(r"_(1|2|rtm)$", "", word) for word in shape.words
-    ]  # as `unique` and Campbell's loggers add
+    words = [re.sub(r"_(1|2|rtm)$", "", word) for word in shape.words]  # from `unique`, or a Campbell logger
     clock = (f"{_FIELDS[3]}|{_HOUR_MINUTE}", *_FIELDS[4:])
     found = _run_of_fields(shape, words, (*_FIELDS[:3], *clock), 3)
     past_31 = "day" in words and max(counts_in(shape, words.index("day")), default=0) > 31
@@ -210,15 +189,11 @@ def time_score(shape: Shape, at: int, word: str) -> int:
     """How surely a column with no dates in it is the time: Unix time 4, times of day 3, elapsed 2, a guess 1."""
     if shape.kinds[at] == "clock":
         return 3
-    if re.fullmatch(
-        r"(t|ts|time|timestamp)\d+|clock|when|created|updated|\w+ed_(at|on)", word
-    ) and _epoch_unit(counts_in(shape, at)):
-        return UNIX_TIME
-    if START.fullmatch(word) or re.match(r"date_?time_|.*_date$", word):
-        values = counts_in(shape, at)
-        if _epoch_unit(values) and not _is_compact(shape.column(at)):
+    dated = START.fullmatch(word) or re.match(r"date_?time_|.*_date$", word)
+    if dated or _UNIX_NAME.fullmatch(word):
+        if _epoch_unit(values := counts_in(shape, at)):
             return UNIX_TIME
-        if _is_serial(values) and len(set(values)) > 1:
+        if dated and _is_serial(values) and len(set(values)) > 1:
             return 2
     unnamed = word == f"column_{at + 1}"
     if not (TIME_NAME.fullmatch(word) or ONLY_TIME_NAME.fullmatch(word) or unnamed):
@@ -244,15 +219,9 @@ def _is_serial(values: list[float]) -> bool:
 
 def _form(shape: Shape, places: tuple[int, ...], diagnostics: Diagnostics) -> str:
     at = places[0]
-    if shape.kinds[at] in TIME_KINDS or not (
-        shape.kinds[at] == "number" and (values := counts_in(shape, at))
-    ):
+    if shape.kinds[at] != "number" or not (values := counts_in(shape, at)):
         return "text"
-    if (
-        len(places) > 1
-        and re.match(f"({_DAY_OF_YEAR}|day)(_|$)", shape.words[places[1]])
-        and max(values) < 3000
-    ):
+    if places[1:] and re.match(f"({_DAY_OF_YEAR}|day)(_|$)", shape.words[places[1]]) and max(values) < 3000:
         return "ordinal"
     if len(places) >= 3:
         return "fields"

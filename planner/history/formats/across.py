@@ -7,8 +7,8 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from broker.common.text import join_truncated
-from planner.history.formats.grid import Grid, SpooledCells, named_grid
-from planner.history.formats.periods import DayEnds, PeriodClock, periods_a_day
+from planner.history.formats.grid import Grid
+from planner.history.formats.periods import PeriodClock, periods_a_day
 from sitecheck.table.body import UNDATED, Body
 from sitecheck.table.cells import TIME_KINDS, kind_of
 from sitecheck.table.dates import take_apart
@@ -30,6 +30,10 @@ _CLOCK = re.compile(r"(?<![\d:])\d\d?:\d\d(?::\d\d)?(?: ?[AP]M)?", re.IGNORECASE
 _MIN_TIMES = 12  # half a day of hours: these settle the layout, however many other columns there are
 _MINUTES_A_DAY = 1440
 
+_SlotTimes = Callable[
+    [datetime, list[str]], Sequence[str | None]
+]  # a row's day and cells give its slots' times
+
 
 def unpivot(grid: Grid, headings: dict[int, str], stack: ExitStack) -> Grid:
     """The table with a row for each cell of the time columns. `headings` is from `find_time_slots`."""
@@ -39,7 +43,7 @@ def unpivot(grid: Grid, headings: dict[int, str], stack: ExitStack) -> Grid:
     if dated:  # a row may still have a time of day
         clock = names[shape.kinds.index("clock")] if "clock" in shape.kinds else "none"
         body = Body(grid.cells, shape, replace(options, time_column=(clock,), time_format=None), diagnostics)
-        diagnostics.notes[:] = [note for note in diagnostics.notes if note != UNDATED]
+        diagnostics.notes[:] = [note for note in diagnostics.notes if note != UNDATED]  # the headings have it
     elif not (body := Body(grid.cells, shape, options, diagnostics)).clock:
         raise diagnostics.fault(
             "the columns are times of day, but no column holds the date. Give --time-column, "
@@ -57,12 +61,11 @@ def unpivot(grid: Grid, headings: dict[int, str], stack: ExitStack) -> Grid:
     rows = (
         (line, [time, cells[slot], *(cells[at] for at in carried)])
         for line, (_, stamp, _), cells in body.rows(body.width)
-        for time, slot in zip(times_of(stamp, cells), slots, strict=True)
+        for time, slot in zip(
+            times_of(datetime.min if dated else _midnight(stamp), cells), slots, strict=True
+        )
         if time and cells[slot].strip()
     )
-    filled = sum(len(shape.column(slot)) for slot in slots) * grid.cells.line_count // len(shape.sample)
-    cells = SpooledCells(rows, diagnostics, stack, grid.cells.separator, expected=filled)
-    cells.format = grid.cells.format
     fixed = replace(
         options if dated else replace(options, time_format=None, date_order=None),
         time_column=("time",),
@@ -72,35 +75,30 @@ def unpivot(grid: Grid, headings: dict[int, str], stack: ExitStack) -> Grid:
     )
     stated = {cell for at in units if not keys for cell in shape.column(at)}
     unit = stated.pop() if len(stated) == 1 else shape.header.units[slots[0]]
-    header = ["time", "value", *(names[at] for at in carried)]
-    result = named_grid(cells, header, fixed, diagnostics, units=["", unit, *[""] * len(carried)])
-    layout = "time across the columns" if dated else "a row for each day"
-    return replace(result, sheet=grid.sheet, format={"header": "", "time": "", "layout": layout})
+    columns = [("time", ""), ("value", unit), *((names[at], "") for at in carried)]
+    expected = sum(len(shape.column(slot)) for slot in slots) * grid.cells.line_count // len(shape.sample)
+    described = {
+        "header": "",
+        "time": "",
+        "layout": "time across the columns" if dated else "a row for each day",
+    }
+    return replace(grid.rearranged(rows, columns, fixed, stack, expected), format=described)
 
 
-def _slot_times(
-    headings: dict[int, str], body: Body, diagnostics: Diagnostics
-) -> Callable[[str, list[str]], Sequence[str | None]]:
-    """A function from a row's stamp and cells to the time of each of its slots."""
+def _slot_times(headings: dict[int, str], body: Body, diagnostics: Diagnostics) -> _SlotTimes:
     labels = list(headings.values())
     if kind_of(labels[0]) in ("date", "moment"):
         days = [label.removesuffix("T00:00:00") for label in labels]
         return lambda _, cells: [" ".join([day, *(cells[at] for at in body.time_places)]) for day in days]
     if kind_of(labels[0]) == "clock":
         offsets = _offsets(labels)
-        return lambda stamp, _: [
-            (day + offset).isoformat() for day in [_midnight(stamp)] for offset in offsets
-        ]
+        return lambda day, _: [(day + offset).isoformat() for offset in offsets]
     diagnostics.note("The numbered columns were read as the periods of a day. If not, give --layout wide.")
-    ends, per_day = DayEnds(), periods_a_day(len(labels)) or len(labels)
+    clock = PeriodClock(body, diagnostics)
     for _, (_, stamp, _), cells in body.rows(body.width):
-        day = _midnight(stamp)
-        for index, at in reversed(list(enumerate(headings))):
-            ends.observe(day, index, [cells[at]])
-    clock = PeriodClock(body, per_day, ends.counts(0, per_day, diagnostics), diagnostics)
-    return lambda stamp, _: [
-        clock.start(day, index) for day in [_midnight(stamp)] for index in range(len(labels))
-    ]
+        clock.observe(_midnight(stamp), reversed([*enumerate(cells[at] for at in headings)]))
+    clock.settle(0, periods_a_day(len(labels)) or len(labels))
+    return lambda day, _: [clock.start(day, period) for period in range(len(labels))]
 
 
 def _midnight(stamp: str) -> datetime:

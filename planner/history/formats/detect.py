@@ -37,6 +37,7 @@ _UNSUPPORTED_TEXT = {  # each pattern is matched at the start of the file's firs
     "CMEP meter data": r"MEPMD0\d,",
     "Prometheus text": r'([\w:]+ \S.*\n)*[\w:]+\{\w+=".*\} \S',
 }
+_COLLECTED = TableOptions(separator=",", decimal=".", header_row=1, time_column=("1",), layout="wide")
 _PARQUET, _ZIP = b"PAR1", b"PK\x03\x04"
 
 
@@ -56,28 +57,25 @@ def open_grids(
         grids = [reshaped for grid in grids for reshaped in _reshape(grid, stack)]
         if max_rows and any(_has_more_rows(grid, max_rows) for grid in grids):
             raise TooManyRows
-        return [grid for grid in grids if grid.table]  # this pass is what finds a second header far down
+        for grid in grids:
+            _ = grid.table  # its pass over the rows is what finds a second header far down
+        return grids
 
     if is_collected(path):
-        options = TableOptions(
-            "utf-8", ",", ".", header_row=1, time_column=("1",), layout="wide", missing=options.missing
-        )
+        options = replace(_COLLECTED, missing=options.missing)
     diagnostics = Diagnostics(str(path))
     cells = _read(path, options, diagnostics, stack)
     if not isinstance(cells, TextCells):
         return prepared(cells)
     notes = len(diagnostics.notes)
     try:
-        return prepared(
-            [Grid(cells, find_shape(cells, options.header_row, diagnostics), options, diagnostics)]
-        )
+        shape = find_shape(cells, options.header_row, diagnostics)
+        return prepared([Grid(cells, shape, options, diagnostics)])
     except SecondTableError:
         del diagnostics.notes[notes:]
-        if options.header_row is not None or not (
-            sections := split_sections(cells, options, diagnostics, stack)
-        ):
-            raise
-        return prepared(sections)
+        if options.header_row is None and (sections := split_sections(cells, options, diagnostics, stack)):
+            return prepared(sections)
+        raise
 
 
 def count_records(path: Path, options: TableOptions) -> int:

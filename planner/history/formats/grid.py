@@ -50,6 +50,20 @@ class Grid:
         table.format = {key: text for key, text in {**table.format, **self.format}.items() if text}
         return table
 
+    def rearranged(
+        self,
+        rows: Iterable[Line],
+        columns: list[tuple[str, str]],
+        options: TableOptions,
+        stack: ExitStack,
+        expected: int = 0,
+    ) -> "Grid":
+        """Another grid from the same sheet, of these `rows`. `columns` has each one's name and unit."""
+        cells = SpooledCells(rows, self.diagnostics, stack, self.cells.separator, expected)
+        cells.format = self.cells.format
+        names, units = map(list, zip(*columns, strict=True))
+        return replace(named_grid(cells, names, options, self.diagnostics, units), sheet=self.sheet)
+
 
 class SpooledCells(Cells):
     """Cells that a converter produced, under the line numbers of the original. `stack` deletes them.
@@ -113,7 +127,6 @@ def named_grid(
     names: list[str],
     options: TableOptions,
     diagnostics: Diagnostics,
-    *,
     units: list[str] | None = None,
 ) -> Grid:
     """A grid whose format gives the column names, so that no header has to be found."""

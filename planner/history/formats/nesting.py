@@ -16,7 +16,7 @@ from typing import Any
 from broker.common.errors import InputError
 from sitecheck.table.cells import TIME_KINDS, kind_of
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.names import ONLY_TIME_NAME, folded, names_an_id, unique
+from sitecheck.table.names import MAX_NAME, ONLY_TIME_NAME, folded, names_an_id, unique
 
 MAX_DEPTH = 32  # as in a sensor's `path`
 _METADATA = re.compile(r"meta|rxinfo|gateway", re.IGNORECASE)  # these times are when the message was received
@@ -27,29 +27,21 @@ _Row = dict[str, str]
 
 def _with_named_rows(found: dict[str, Any]) -> dict[str, Any]:
     """`{"columns": ["time", "a"], "data": [[1, 2]]}` as `{"data": [{"time": 1, "a": 2}]}`."""
-    for label in _NAME_LISTS.intersection(found):
-        if isinstance(columns := found[label], list):
-            names: list[Any] = [
-                c.get("name", c.get("text", c.get("id"))) if isinstance(c, dict) else c for c in columns
-            ]
-            for key, rows in found.items():
-                if (
-                    names
-                    and all(isinstance(name, str) for name in names)
-                    and _is_rows(rows)
-                    and len(rows[0]) == len(names)
-                ):
-                    names = unique(names)
-                    records = [dict(zip(names, row, strict=False)) for row in rows]
-                    if (
-                        isinstance(index := found.get("index"), list)
-                        and len(index) == len(rows)
-                        and _is_time(index[0])
-                    ):
-                        records = [
-                            {"time": time} | record for time, record in zip(index, records, strict=True)
-                        ]
-                    return {k: v for k, v in found.items() if k not in (label, "index")} | {key: records}
+    for label in sorted(_NAME_LISTS.intersection(found)):
+        columns = found[label] if isinstance(found[label], list) else []
+        names = unique(
+            [str(c.get("name", c.get("text")) if isinstance(c, dict) else c)[:MAX_NAME] for c in columns]
+        )
+        for key, rows in found.items():
+            if key != label and _is_rows(rows) and len(rows[0]) == len(names):
+                index = found.get("index")  # pandas keeps the times apart
+                if isinstance(index, list) and len(index) == len(rows) and _is_time(index[0]):
+                    names, rows = (
+                        ["time", *names],
+                        [[time, *row] for time, row in zip(index, rows, strict=True)],
+                    )
+                rest = {k: v for k, v in found.items() if k not in (label, "index")}
+                return rest | {key: [dict(zip(names, row, strict=False)) for row in rows]}
     return found
 
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from planner.history.formats.grid import Grid, SpooledCells, named_grid
+from planner.history.formats.grid import Grid
 from sitecheck.core.documents import quote
 from sitecheck.table.body import Body
-from sitecheck.table.cells import Line, kind_of
+from sitecheck.table.cells import kind_of
 from sitecheck.table.diagnostics import Diagnostics
 from sitecheck.table.names import COUNTER_NAME, KEY_NAME, folded
 from sitecheck.table.order import CLOCK_CHANGE_MONTHS
@@ -30,52 +30,39 @@ def periods_a_day(count: int) -> int | None:
     return next((usual for usual in _PER_DAY if abs(count - usual) in (0, usual // 24)), None)
 
 
-class DayEnds:
-    """Finds each day's last period.
+class PeriodClock:
+    """Gives the start of each period: `observe` them all, `settle`, then ask. `body` supplies the time zone.
 
     Exports often have room for the longest day, and fill it with blanks, nulls or zeros on the others.
     """
 
-    def __init__(self) -> None:
-        self._numbers: dict[datetime, int] = {}  # the last period that has a number
-        self._non_zero: dict[datetime, int] = {}
+    def __init__(self, body: Body, diagnostics: Diagnostics) -> None:
+        self._zone, self._diagnostics = body.clock.zone if body.clock else None, diagnostics
+        self._last: dict[datetime, int] = {}  # each day's last period that has a number
+        self._last_non_zero: dict[datetime, int] = {}
 
-    def observe(self, day: datetime, period: int, cells: Iterable[str]) -> None:
-        """Take the readings of one period."""
-        for cell in cells:
-            if period > self._non_zero.get(day, -1) and kind_of(cell) == "number":
-                self._numbers[day] = max(self._numbers.get(day, 0), period)
+    def observe(self, day: datetime, readings: Iterable[tuple[int, str]]) -> None:
+        """Take some of a day's cells, each with its period."""
+        for period, cell in readings:
+            if period > self._last_non_zero.get(day, -1) and kind_of(cell) == "number":
+                self._last[day] = max(self._last.get(day, 0), period)
                 if cell.strip("0.,- "):
-                    self._non_zero[day] = period
+                    self._last_non_zero[day] = period
 
-    def counts(self, first: int, per_day: int, diagnostics: Diagnostics) -> dict[datetime, int]:
-        """How many periods each day has, if they are numbered from `first` and a normal day has `per_day`."""
-        extra = first + per_day
-        zero_filled = any(
-            self._non_zero.get(day, 0) < extra <= last and not _may_change_clock(day)
-            for day, last in self._numbers.items()
-        )
-        lasts = self._non_zero if zero_filled else self._numbers
-        if (long := sum(last >= extra for last in lasts.values())) > max(1, len(lasts) / 2):
-            raise diagnostics.fault(
-                f"{long} days have more than {per_day} periods, so their length is not clear. "
-                "Remove any totals, or export a time of day."
-            )
-        return {day: last + 1 - first for day, last in lasts.items()}
+    def settle(self, first: int, per_day: int) -> None:
+        """Say that periods are numbered from `first`, and that a normal day has `per_day`."""
+        self._first, self._per_day, extra = first, per_day, first + per_day
+        ordinary = (day for day in self._last if not _may_change_clock(day))
+        if any(self._last_non_zero.get(day, 0) < extra <= self._last[day] for day in ordinary):
+            self._last = self._last_non_zero
+        if (long := sum(last >= extra for last in self._last.values())) > max(1, len(self._last) / 2):
+            problem = f"{long} days have more than {per_day} periods, so their length is not clear"
+            raise self._diagnostics.fault(f"{problem}. Remove any totals, or export a time of day.")
 
-
-class PeriodClock:
-    """Gives the start of each period. `body` supplies the time zone, and `counts` is from `DayEnds`."""
-
-    def __init__(
-        self, body: Body, per_day: int, counts: dict[datetime, int], diagnostics: Diagnostics
-    ) -> None:
-        self._zone = body.clock.zone if body.clock else None
-        self._per_day, self._counts, self._diagnostics = per_day, counts, diagnostics
-
-    def start(self, day: datetime, index: int) -> str | None:
-        """When period `index` starts, or None if it only fills up a day that has no such period."""
-        count, hour = self._counts.get(day, 0), timedelta(hours=1)
+    def start(self, day: datetime, period: int) -> str | None:
+        """When a period starts, or None if it only fills up a day that has no such period."""
+        index, count = period - self._first, self._last.get(day, -1) + 1 - self._first
+        hour = timedelta(hours=1)
         elapsed = timedelta(days=1) * index / self._per_day
         if self._zone:
             midnight, end = (at.replace(tzinfo=self._zone).astimezone(UTC) for at in (day, day + 24 * hour))
@@ -146,17 +133,13 @@ def _numbers_periods(grid: Grid, at: int) -> bool:
         return True
     # Under any other heading, only a full day of half or quarter hours is convincing.
     other = KEY_NAME.fullmatch(word) or COUNTER_NAME.fullmatch(word) or word.endswith("id")
-    return (
-        not other
-        and grid.shape.kinds[at] == "number"
-        and len(cells) == top
-        and periods_a_day(top) in (48, 96)
-    )
+    full = grid.shape.kinds[at] == "number" and len(cells) == top
+    return full and not other and periods_a_day(top) in (48, 96)
 
 
 def join_periods(grid: Grid, columns: PeriodColumns, stack: ExitStack) -> Grid:
     """The table with one time column in place of the `columns`."""
-    header, diagnostics = grid.shape.header, grid.diagnostics
+    shape, header, diagnostics = grid.shape, grid.shape.header, grid.diagnostics
     date_name, name = header.names[columns.day], header.names[columns.period]
     body = Body(grid.cells, grid.shape, replace(grid.options, time_column=(date_name,)), diagnostics)
     in_an_hour = len(set(grid.shape.column(columns.period)))
@@ -169,22 +152,15 @@ def join_periods(grid: Grid, columns: PeriodColumns, stack: ExitStack) -> Grid:
 
     def numbered_rows() -> Iterator[tuple[int, datetime, int, list[str]]]:
         for line, (_, stamp, _), cells in body.rows(body.width):
-            hour = 0 if columns.hour is None else number(line, cells[columns.hour])
-            yield (
-                line,
-                datetime.fromisoformat(stamp),
-                hour * in_an_hour + number(line, cells[columns.period]),
-                cells,
-            )
+            before = 0 if columns.hour is None else number(line, cells[columns.hour]) * in_an_hour
+            yield line, datetime.fromisoformat(stamp), before + number(line, cells[columns.period]), cells
 
     kept = [at for at in range(body.width) if at not in columns]
-    readings = [
-        at for at in kept if grid.shape.kinds[at] in ("number", "blank") and not grid.shape.is_identifier(at)
-    ]
-    ends, periods = DayEnds(), set()
+    readings = [at for at in kept if shape.kinds[at] in ("number", "blank") and not shape.is_identifier(at)]
+    clock, periods = PeriodClock(body, diagnostics), set()
     for _, day, period, cells in numbered_rows():
         periods.add(period)
-        ends.observe(day, period, (cells[at] for at in readings))
+        clock.observe(day, [(period, cells[at]) for at in readings])
     first = min(1 if columns.hour is None else in_an_hour + 1, *periods)
     most = max(periods) + 1 - first
     per_day = 48 if _HALF_HOUR.fullmatch(folded(name)) and most <= 48 else periods_a_day(most)
@@ -193,24 +169,15 @@ def join_periods(grid: Grid, columns: PeriodColumns, stack: ExitStack) -> Grid:
             f"{quote(name)} numbers {most} periods in a day, so their length is not clear. Export whole days or "
             f"a time of day, or give --time-column {quote(date_name)} to use the date alone."
         )
-    clock = PeriodClock(body, per_day, ends.counts(first, per_day, diagnostics), diagnostics)
-
-    def rows() -> Iterator[Line]:
-        for line, day, period, cells in numbered_rows():
-            if start := clock.start(day, period - first):
-                yield line, [start, *(cells[at] for at in kept)]
-
-    spooled = SpooledCells(rows(), diagnostics, stack, grid.cells.separator)
-    spooled.format = grid.cells.format
-    time = f"{date_name} + {name}"
+    clock.settle(first, per_day)
     diagnostics.note(
         f"{quote(name)} was read as periods of {1440 // per_day} minutes from midnight. If not, give --time-column."
     )
-    joined = named_grid(
-        spooled,
-        [time, *(header.names[at] for at in kept)],
-        replace(grid.options, time_column=(time,), date_order=None),
-        diagnostics,
-        units=["", *(header.units[at] for at in kept)],
+    rows = (
+        (line, [start, *(cells[at] for at in kept)])
+        for line, day, period, cells in numbered_rows()
+        if (start := clock.start(day, period))
     )
-    return replace(joined, sheet=grid.sheet)
+    time = f"{date_name} + {name}"
+    named = [(time, ""), *((header.names[at], header.units[at]) for at in kept)]
+    return grid.rearranged(rows, named, replace(grid.options, time_column=(time,), date_order=None), stack)

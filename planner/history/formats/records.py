@@ -24,7 +24,6 @@ from sitecheck.table.source import Source
 MAX_KEYS = 10_000  # every row is as wide as all the keys, so times used as keys would fill the disk
 MAX_DOCUMENT = 64 * MIB  # it is parsed whole, into ten times as much memory
 _OPENING = re.compile(r'\{\s*("|$)|\[\s*([\[{]|$)')
-_OPENS_LIST = re.compile(r"\[\s*([\[{]|$)")
 
 
 def is_json(head: list[str]) -> bool:
@@ -36,11 +35,8 @@ def read_json(
     source: Source, head: list[str], options: TableOptions, diagnostics: Diagnostics, stack: ExitStack
 ) -> Grid:
     """The file's grid. Nested keys become columns such as `ENERGY.Power[0]`. `head` is its first lines."""
-    by_line = (
-        len(head) > 1
-        and 2 * sum(map(bool, map(_object, head))) >= len(head)
-        and not _OPENS_LIST.match(head[0])
-    )
+    whole = len(head) == 1 or (head[0][0] == "[" and _OPENING.match(head[0]))
+    by_line = not whole and 2 * sum(map(bool, map(_object, head))) >= len(head)
     records = _lines(source, diagnostics) if by_line else _document(source, diagnostics)
     places: dict[str, int] = {}
 

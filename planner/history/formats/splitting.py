@@ -4,10 +4,10 @@ from bisect import bisect_right
 from contextlib import ExitStack
 from dataclasses import replace
 
-from planner.history.formats.grid import COMMENTS, Grid, SpooledCells, named_grid
+from planner.history.formats.grid import COMMENTS, Grid, SpooledCells
 from sitecheck.table.cells import TIME_KINDS, Cells, Line, kind_of
 from sitecheck.table.diagnostics import Diagnostics
-from sitecheck.table.header import names_time, used_width
+from sitecheck.table.header import could_be_header, pick_names, used_width
 from sitecheck.table.names import (
     STATUS_NAME,
     UNIT_NAME,
@@ -61,8 +61,6 @@ def _group_grid(grid: Grid, group: TimeGroup, labels: list[int], stack: ExitStac
         for line, row in padded
         if row[group.times[-1]] or any(row[at] for at in group.readings if at not in labels)
     )
-    cells = SpooledCells(rows, grid.diagnostics, stack, grid.cells.separator)
-    cells.format = grid.cells.format
     names = {at: shape.header.names[at] for at in places}
     tags = _tag_columns(grid, group)
     if tags:
@@ -74,9 +72,8 @@ def _group_grid(grid: Grid, group: TimeGroup, labels: list[int], stack: ExitStac
         name_column=tuple(names[at] for at in (labels if grid.options.name_column else tags)),
         value_column=(),
     )
-    units = [shape.header.units[at] for at in places]
-    result = named_grid(cells, list(names.values()), options, grid.diagnostics, units=units)
-    return replace(result, sheet=grid.sheet, format={"header": "", "layout": "a time column for each sensor"})
+    result = grid.rearranged(rows, [(names[at], shape.header.units[at]) for at in places], options, stack)
+    return replace(result, format={"header": "", "layout": "a time column for each sensor"})
 
 
 def _tag_columns(grid: Grid, group: TimeGroup) -> list[int]:
@@ -94,25 +91,23 @@ def _tag_columns(grid: Grid, group: TimeGroup) -> list[int]:
 def split_sections(
     cells: Cells, options: TableOptions, diagnostics: Diagnostics, stack: ExitStack
 ) -> list[Grid]:
-    """A grid for each different header, with the rows of all the sections that it heads.
-
-    A header is a line of words that names the time, with no other such line between it and its readings.
-    """
+    """A grid for each different header, with the rows of all the sections that it heads. Empty if unclear."""
     headers: dict[tuple[str, ...], list[int]] = {}  # the line that starts each section, then the one after it
-    above: Line | None = None
+    above: list[Line] = []  # the lines since the last row of readings
     edges: list[int] = []
     for line, row in cells.split():
-        if row[0].startswith(COMMENTS):
+        kinds = [*map(kind_of, row)]
+        time = next((at for at, kind in enumerate(kinds) if kind in TIME_KINDS), None)
+        if row[0].startswith(COMMENTS) or "number" not in kinds or (time is None and "text" in kinds):
+            above.append((line, row))
             continue
-        if all(kind_of(cell) in ("text", "blank") for cell in row):
-            if not above and used_width(row) > 1 and any(names_time(row, at) for at in range(len(row))):
-                above = line, row[: used_width(row)]
-        elif above:
-            edges = headers.setdefault(tuple(above[1]), [])
-            edges += above[0], line + 1
-            above = None
-        elif edges:
-            edges[-1] = line + 1
+        names = [each for each in above if could_be_header(each[1], used_width(row), time or 0)]
+        if (at := pick_names(names, len(row), used_width(row), time or 0)) is not None:
+            edges = headers.setdefault(tuple(filter(None, names[at][1])), [])
+            edges += names[at][0], line + 1
+        elif not edges:
+            return []
+        edges[-1], above = line + 1, []
     if not 1 < len(headers) <= _MAX_HEADERS:
         return []
     diagnostics.note(f"The file has sections under {len(headers)} different headers, each read as a table.")

@@ -166,6 +166,8 @@ def test_a_comment_is_no_header(tmp_path, top):
 
 def test_a_commented_header_between_spaces(tmp_path):
     assert readings(table(tmp_path, "# time a b", "{t:%FT%T} {a} {b}")) == {"a": A, "b": B}
+    assert readings(table(tmp_path, "# time a", "{n} {t:%FT%T} {a}"))["a"] == A
+    assert readings(table(tmp_path, "#,time,a,Event", "{n},{t},{a}"))["a"] == A
 
 
 @pytest.mark.parametrize("end", ["***End_of_Header***,,", "[Data]"])
@@ -289,7 +291,12 @@ def test_sections_under_different_headers_are_different_sensors(tmp_path, headin
     lines = []
     for first in range(0, 48, rows):
         for way, values in ("Import", A), ("Export", B):
-            lines += ["", f"Data from {TIMES[first]}", f"{heading.format(way=way)},{way} (kWh),Quality"]
+            lines += [
+                "",
+                f"Data from {TIMES[first]}",
+                "Time zone,local",
+                f"{heading.format(way=way)},{way} (kWh),Quality",
+            ]
             lines += [f"{TIMES[n]},{values[n]}," for n in range(first, first + rows)]
     assert series(write(tmp_path / "f", *lines)) == {"Import (kWh)": hourly(A), "Export (kWh)": hourly(B)}
 
@@ -312,11 +319,11 @@ def test_rows_that_were_shared_out_at_random_are_one_table_under_any_name(tmp_pa
     assert series(tmp_path) == {"a": hourly(A)}
 
 
-@pytest.mark.parametrize("name", ["{meter}.csv", "meter={meter}/part-00000.csv"])
+@pytest.mark.parametrize("name", ["{meter}.csv", "meter={meter}/part-00000.csv", "100000000001{n}.csv"])
 def test_meters_that_take_turns_are_no_part_files(tmp_path, name):
     for first, meter in enumerate(["north", "south"]):
         write(
-            tmp_path / name.format(meter=meter),
+            tmp_path / name.format(meter=meter, n=first),
             "time,a",
             *(f"{TIMES[n]},{A[n]}" for n in range(first, 48, 2)),
         )
