@@ -13,9 +13,9 @@ from typing import IO
 from broker.common.errors import InputError
 from broker.common.text import escape_control
 
-QUIET_SECONDS = 1.0
-_REPEAT_SECONDS = 10.0
-_REDRAW_SECONDS = 0.2
+QUIET_SECONDS = 1.0  # nobody wonders about a shorter wait
+_REPEAT_SECONDS = 10.0  # in a log, so that a long step does not look like a hang
+_REDRAW_SECONDS = 0.2  # looks alive, and takes little from the work
 _COUNT = re.compile(r"(\d[\d,]*) of (\d[\d,]*)")
 
 

@@ -165,11 +165,10 @@ def _describe(
         findings += [quiet.sentence(), quiet.loss()]
         costs = quiet.lines() if details else []
     written = f"written to {output}" if output else "not written: add -o PLAN"
+    done = "Proven, and" if plan.constraints else "It only records, and is"
     rules, warnings = explain(plan, every_site, details=details)
     sections = [
-        [
-            f"{plan.name}: {describe_size(plan)}. {'Proven' if plan.constraints else 'It only records'}, and {written}."
-        ],
+        [f"{plan.name}: {describe_size(plan)}. {done} {written}."],
         [*format_findings(*findings), *planned.notes],
         rules,
         describe_losses(plan, details=details),

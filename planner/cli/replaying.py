@@ -58,8 +58,8 @@ def replay(
     """Try a plan on recorded readings: the violations that it finds, its false alerts, and its cost."""
     from planner.history.paths import describe_paths, list_files
     from planner.plan.file import load_plan
+    from planner.replay.anomalies import load_labelled
     from planner.replay.findings import fault, warnings
-    from planner.replay.labels import load_labelled
     from planner.replay.outcome import replay as replay_plan
     from planner.replay.summary import summarise, write_trace
 

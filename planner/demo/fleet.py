@@ -23,7 +23,7 @@ from planner.rollout.publish import publish
 from sitecheck.core.checker import Checker
 
 MAX_SITES = 150  # a process each, so about 4 GB
-_TIMEOUT = 60.0
+_TIMEOUT = 60.0  # seconds: time for that many processes to start on a small machine
 Script = Iterator[None]  # yields whenever it must wait for the monitor to hear something
 
 

@@ -7,9 +7,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from broker.common.clock import monotonic
 from broker.common.errors import InputError
-from planner.demo import feeder
 from planner.demo.fleet import DemoFleet, Script
 from planner.history.load import History, load_history
 from planner.monitor.ledger import WORST_FIRST
@@ -27,6 +28,17 @@ LIMIT, UPGRADED_LIMIT = 380, 800
 PLAY_SECONDS = 60.0  # of the user's own rows: a demo should end while it is still being watched
 _MAX_SHOWN = 4  # changes of verdict, and constraints, so that the output fits on a screen
 
+ROWS_A_DAY = 288
+# Each meter's base load and peak in kW, and the hour of its peak.
+METERS = {
+    "bakery": (14, 30, 6),
+    "chargers": (8, 45, 19),
+    "flats_east": (22, 38, 19),
+    "flats_west": (20, 34, 20),
+    "school": (10, 42, 11),
+    "workshop": (12, 48, 14),
+}
+
 
 def run_demo(spec: Path | None, readings: Path | None, table: TableOptions, *, details: bool = False) -> None:
     """Run the demo. `details` adds the plan's rules. It leaves nothing behind, however it ends."""
@@ -39,10 +51,7 @@ def run_demo(spec: Path | None, readings: Path | None, table: TableOptions, *, d
                 f"Six simulated meters under a {LIMIT} kW transformer, in a week that the fit has not seen:",
                 flush=True,
             )
-            (folder / "history.csv").write_text(feeder.as_csv(feeder.simulate(days=28, seed=1)))
-            (folder / "week.csv").write_text(feeder.as_csv(feeder.simulate(days=7, seed=2)))
-            plan = _feeder_plan(folder, LIMIT)
-            future = load_history(folder / "week.csv", plan.columns)
+            plan, future = _feeder_plan(folder, LIMIT), _simulate(days=7, seed=2)
             fleet = DemoFleet(stack, folder, plan)
             script = _feeder_script(fleet, folder, future)
         else:
@@ -66,8 +75,12 @@ def run_demo(spec: Path | None, readings: Path | None, table: TableOptions, *, d
 
 
 def _feeder_plan(folder: Path, limit: int) -> Plan:
-    (folder / "feeder.toml").write_text(feeder.spec_text(limit))
-    return make_plan(load_spec(folder / "feeder.toml"), history=folder / "history.csv").plan
+    top = 'name = "feeder"\nwire = "compact"\nheartbeat = "1h"\nstale_after = "15m"\n'
+    sensors = "".join(f'{name} = {{ min = 0, max = 200, unit = "kW" }}\n' for name in METERS)
+    (folder / "feeder.toml").write_text(
+        f'{top}[sensors]\n{sensors}[constraints]\ntransformer = "sum(*) <= {limit}"\n'
+    )
+    return make_plan(load_spec(folder / "feeder.toml"), history=_simulate(days=28, seed=1)).plan
 
 
 def _start(fleet: DemoFleet) -> Script:
@@ -80,7 +93,7 @@ def _start(fleet: DemoFleet) -> Script:
 
 def _feeder_script(fleet: DemoFleet, folder: Path, history: History) -> Script:
     week = [dict(zip(history.sensors, row, strict=True)) for row in history.values.tolist()]
-    evening = 19 * feeder.ROWS_A_DAY // 24
+    evening = 19 * ROWS_A_DAY // 24
 
     def show(row: Mapping[str, float]) -> Script:
         yield from fleet.play(row)
@@ -151,3 +164,14 @@ def _own_script(fleet: DemoFleet, spec: Spec, future: History) -> Script:
     print(f"3. Rows by verdict: {fleet.readings:,} readings caused {fleet.messages:,} reports.")
     for name, count in list(counts.items())[:_MAX_SHOWN]:
         print(f"  {name}: " + ", ".join(f"{count[verdict]:,} {verdict}" for verdict in reversed(WORST_FIRST)))
+
+
+def _simulate(days: int, seed: int) -> History:
+    """Load every five minutes: a daily peak, weather that all share, and noise."""
+    chance = np.random.default_rng(seed)
+    base, peak, hour = np.array(list(METERS.values()), dtype=float).T
+    clock = np.arange(days * ROWS_A_DAY)[:, None] * 24 / ROWS_A_DAY
+    daily = base + peak * np.exp(3 * (np.cos((clock - hour) * np.pi / 12) - 1))
+    weather = np.repeat(chance.normal(1, 0.04, (days, 1)), ROWS_A_DAY, axis=0)
+    loads = np.round(daily * weather * chance.normal(1, 0.04, daily.shape), 2)
+    return History(list(METERS), 3600 * clock[:, 0], [""] * len(loads), loads, np.ones(loads.shape, bool), [])

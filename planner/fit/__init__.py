@@ -49,7 +49,7 @@ separates, and the work grows only linearly with P. Each pass (descent.py)
 Step sizes shrink, and the result is the mean of the last third of the iterates. If that misses the target on
 the history itself, the parts under the worst sides step back until it does not.
 
-Around that loop, gaps.py and series.py prepare x, start.py gives the first θ, and fitter.py runs one descent.
+Around that loop, series.py prepares x, and fitter.py chooses the first θ and runs one descent.
 objective.py is the entry point. It runs a descent for each fold of a cross-validation (validation.py), and then
 the final one.
 

@@ -12,9 +12,8 @@ import numpy as np
 
 from broker.common.errors import InputError
 from planner.fit.fitter import Fitter
-from planner.fit.gaps import fill_gaps
 from planner.fit.policy import Policy
-from planner.fit.series import PartSeries
+from planner.fit.series import PartSeries, fill_gaps
 from planner.fit.validation import BlockResult, StressResult, stress, validate
 from planner.history.load import History
 from planner.solve.system import Floats, Ints, Split

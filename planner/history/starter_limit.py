@@ -15,15 +15,16 @@ from planner.history.counters import find_counters
 from planner.history.kinds import Kind, kind_of_column, largest_like_group
 from planner.history.load import History
 from planner.history.starter_timing import suggest_window
-from planner.history.windows import window_series
+from planner.history.windows import held_readings, window_series
 from sitecheck.core.durations import format_duration
 from sitecheck.core.rules import Window
 from sitecheck.core.settings import SensorSettings
 from sitecheck.table.names import folded
 
-MAX_READING = 1e15
+MAX_READING = 1e15  # anything larger is a logger's code for no reading
 _TOTAL = re.compile(r"(^|_)(total|tot(?!e)|(sum|summe|gesamt)(_|$))")
-_MAX_TERMS = 2000
+_NEVER_STALE = SensorSettings(stale_after=math.inf)
+_MAX_TERMS = 2000  # named one by one, that is already hundreds of lines to edit
 _LINE_WIDTH = 100
 
 Floats = NDArray[np.float64]
@@ -91,9 +92,9 @@ class _Chooser:
 
     def __init__(self, history: History, sensors: Mapping[str, str]) -> None:
         self._history, self._sensors = history, sensors
-        self._places = {column: at for at, column in enumerate(history.sensors)}
         self.left_out: dict[str, list[str]] = {}
-        readings = ((column, history.values[:, self._places[column]]) for column in sensors)
+        places = {column: at for at, column in enumerate(history.sensors)}
+        readings = ((column, history.values[:, places[column]]) for column in sensors)
         finite = {column: values[np.isfinite(values)] for column, values in readings}
         usable = [column for column, values in finite.items() if np.abs(values).max() < MAX_READING]
         if not usable:
@@ -105,7 +106,7 @@ class _Chooser:
     def gauges(self, columns: list[str]) -> _Example:
         """The example that limits readings as they are."""
         group, kind = self._alike(columns)
-        group, totals = self._add_up(group, self._held)
+        group, totals = self._add_up(group, lambda column: held_readings(self._history, column, _NEVER_STALE))
         if len(group) == 1:
             return _Example("limit", self._sensors[group[0]], totals, kind, group)
         name, function = ("average", "mean") if kind.averaged else ("total", "sum")
@@ -119,7 +120,7 @@ class _Chooser:
 
         def rises(column: str) -> Floats:
             window = Window(function="increase", sensor=column, seconds=seconds)
-            found = window_series(self._history, window, SensorSettings(stale_after=math.inf)).value
+            found = window_series(self._history, window, _NEVER_STALE).value
             # In data that is shorter than the window, the whole rise is the best guess.
             return found if np.isfinite(found).any() else np.full(len(found), np.ptp(self.finite[column]))
 
@@ -149,14 +150,6 @@ class _Chooser:
         )
         return group, kinds[group[0]]
 
-    def _held(self, column: str) -> Floats:
-        """A column with each reading repeated until the next."""
-        at = self._places[column]
-        latest = np.maximum.accumulate(
-            np.where(self._history.given[:, at], np.arange(len(self._history.times)), 0)
-        )
-        return self._history.values[:, at].take(latest)
-
     def _add_up(self, group: list[str], series: Callable[[str], Floats]) -> tuple[list[str], Floats]:
         """The group, less any sensor that is seldom known with the others, and its sum where that is known."""
         ranked = sorted(group, key=lambda column: -len(self.finite[column]))[:_MAX_TERMS]
@@ -166,7 +159,7 @@ class _Chooser:
             trial = totals + series(column)
             count = int(np.isfinite(trial).sum())
             best = best or count
-            if 2 * count >= best:
+            if 2 * count >= best:  # a sum that is mostly unknown would be no example
                 totals = trial
                 kept.append(column)
         return self._keep(group, kept, "seldom known at the same time as the rest"), totals[

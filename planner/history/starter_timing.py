@@ -44,6 +44,7 @@ def suggest_stale_after(times: NDArray[np.float64]) -> int | None:
     gaps = np.diff(np.unique(times))
     if not len(gaps):
         return None
+    # Two steps, and a tenth for lateness
     return _round_up(max(2.2 * float(np.median(gaps)), float(np.quantile(gaps, 0.99, method="lower"))))
 
 

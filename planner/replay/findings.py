@@ -4,7 +4,7 @@ import re
 
 from broker.common.text import join_truncated, percent, pluralize
 from planner.history.load import History
-from planner.replay.labels import Detection
+from planner.replay.anomalies import Detection
 from planner.replay.outcome import Outcome
 from planner.simulate.score import Score
 from planner.terminal import Finding

@@ -11,12 +11,10 @@ from broker.common.errors import InputError
 from planner.history.counters import counter_warnings
 from planner.history.load import History
 from planner.plan.model import Plan
+from planner.replay.anomalies import Detection, PastIncident, find_incidents, take_labels
 from planner.replay.fixed_shares import fixed_shares
-from planner.replay.gaps import Gaps
-from planner.replay.incidents import PastIncident, find_incidents
-from planner.replay.labels import Detection, take_labels
 from planner.replay.uploads import with_uploads
-from planner.simulate.advice import advise
+from planner.simulate.advice import Gaps, advise
 from planner.simulate.alert_episodes import WEEK, Alerts, count_alerts, exact_verdicts
 from planner.simulate.baselines import Baseline, Streaming, compare
 from planner.simulate.costs import Comparison

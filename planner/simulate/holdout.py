@@ -13,7 +13,7 @@ from planner.plan.model import FittedSpan, Plan
 from planner.spec.model import Constraint
 from sitecheck.core.rules import Window
 
-_SAMPLED_ROWS = 256
+_SAMPLED_ROWS = 256  # tells tables apart in no time. Plans store the hash, so this cannot change
 
 
 class SeenRows(NamedTuple):

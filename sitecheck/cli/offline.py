@@ -9,6 +9,7 @@ import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from sitecheck.sources.stream import format_of
 from sitecheck.sources.units import unit_conflict
 from sitecheck.table.options import DETECT, TableOptions
 
-_HINT_SECONDS = 5.0  # how long to wait for a pipe to end before saying why
+_HINT_SECONDS = 5.0  # a piped file has ended by then, so this is probably a live stream: say why we wait
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +91,7 @@ def _check_table(
     if not isinstance(source, Path) and not source.seekable():
         hint.start()
     try:
-        opened = open_table(source, options, name)
+        opened = open_table(source, replace(options, default_zone=site.timezone or None), name)
     finally:
         hint.cancel()
     for sensor in _sensors_with_conditions(site)[:1]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from planner.solve.system import Flags, Floats
 
-_GAP_STEPS = 2.5  # a pause of this many usual steps is a gap, unless readings count for longer
-_LONG_GAP, _SHORTENED = 0.2, 0.06  # a gap of this share of the period is drawn as that share of the rest
+_GAP_STEPS = 2.5  # usual steps make a gap, unless readings count for longer. One lost row does not
+_LONG_GAP, _SHORTENED = 0.2, 0.06  # a gap that would crowd out the data shrinks to room for its label
 
 
 class Timeline:

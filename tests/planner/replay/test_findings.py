@@ -7,8 +7,8 @@ import pytest
 from broker.common.errors import InputError
 from planner.history.load import load_history
 from planner.pipeline.build import make_plan
+from planner.replay.anomalies import load_labelled
 from planner.replay.findings import warnings
-from planner.replay.labels import load_labelled
 from planner.replay.outcome import replay
 from planner.replay.summary import summarise
 from planner.spec.load import load_spec

@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from planner.replay.labels import load_labelled
+from planner.replay.anomalies import load_labelled
 from planner.replay.outcome import replay
+from planner.replay.report.chart import number_ticks, time_ticks
 from planner.replay.report.page import write_report
-from planner.replay.report.ticks import number_ticks, time_ticks
 from planner.replay.report.timeline import Timeline
 from tests.browser import browser
 from tests.planner.replay.cases import CONSTRAINTS, SENSORS, outcome_of, rough, save, tried, wide

@@ -1,7 +1,10 @@
-"""Verdicts against a column of anomaly labels. Each row is scored by itself, with no point adjustment."""
+"""Anomalies in a replay: the incidents of learned constraints, and the verdicts against a column of labels.
 
-from dataclasses import dataclass
-from typing import Any
+Each labelled row is scored by itself, with no point adjustment.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +12,11 @@ from numpy.typing import NDArray
 from broker.common.errors import InputError
 from planner.history.load import History, load_history
 from planner.history.paths import DataPaths, describe_paths
+from planner.monitor.incidents import Incident, find_incident
 from planner.plan.model import Plan
-from planner.simulate.alert_episodes import spans
+from planner.simulate.alert_episodes import Alerts, learned_places, spans
 from planner.simulate.run import AT_RISK, OK, UNKNOWN, VIOLATED
+from planner.simulate.score import Trial
 from planner.simulate.truth import latest_rows
 from planner.solve.system import Flags, Floats
 from sitecheck.core.documents import quote
@@ -26,7 +31,7 @@ def load_labelled(
     paths: DataPaths, plan: Plan, column: str | None, options: TableOptions = DETECT
 ) -> History:
     """The plan's sensors, and the labels under their column's own name, if there is one. Raises InputError."""
-    columns = plan.columns
+    columns, options = plan.columns, replace(options, default_zone=plan.timezone or None)
     words = {name: dict(settings.values) for name, settings in plan.sensors.items() if settings.values}
     if column is None:
         return load_history(paths, columns, options, words=words)
@@ -133,3 +138,43 @@ class Detection:
             "unlabelled_rows": self.unlabelled_rows,
             "warm_up_rows": self.warm_up_rows,
         }
+
+
+class PastIncident(NamedTuple):
+    """An incident, as it stood on the row where most constraints were broken. `rows` spans the broken rows."""
+
+    rows: slice
+    length: int  # in the table's own rows, and at least 1
+    incident: Incident
+
+    def to_json(self, history: History) -> dict[str, Any]:
+        """An entry of `incidents` in `replay --json`."""
+        return {
+            "start": history.stamps[self.rows.start],
+            "end": history.stamps[self.rows.stop - 1],
+            "rows": self.length,
+            "constraints": self.incident.constraints,
+            "sensors": self.incident.sensors,
+        }
+
+
+def find_incidents(trial: Trial, alerts: Alerts) -> list[PastIncident]:
+    """One incident for each real alert on the learned constraints, oldest first."""
+    plan, truth = trial.plan, trial.truth
+    places, names = learned_places(plan), list(plan.constraints)
+    sensors = {
+        place: list(dict.fromkeys(map(plan.sensor_of, plan.constraints[names[place]].terms)))
+        for place in places
+    }
+    counts = truth.broken[list(places)].sum(axis=0)
+    found = []
+    for episode in alerts.episodes:
+        if episode.kind == "real" and episode.places == places:
+            broken = episode.rows.start + counts[episode.rows].nonzero()[0]
+            worst = broken[counts[broken].argmax()]
+            if incident := find_incident(
+                {names[at]: sensors[at] for at in places if truth.broken[at, worst]}
+            ):
+                rows = slice(int(broken[0]), int(broken[-1]) + 1)
+                found.append(PastIncident(rows, max(int(trial.is_row[rows].sum()), 1), incident))
+    return found
