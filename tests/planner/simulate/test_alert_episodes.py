@@ -21,7 +21,7 @@ def alerts_of(folder, hold=0, **series):
     marks = np.array([list(rows) for rows in series.values()])
     verdicts = np.vectorize(lambda mark: VERDICTS.index(CODES[mark]))(marks).astype(np.int8)
     holds, broken, never = np.isin(marks, [".", "f"]), np.isin(marks, ["r", "V"]), np.zeros(marks.shape, bool)
-    truth = Truth(sums=np.zeros(marks.shape), holds=holds, broken=broken, assumed=never, borderline=never)
+    truth = Truth(np.zeros(marks.shape), holds, broken, never, never, np.zeros(marks.shape, int))
     return count_alerts(plan, 60.0 * np.arange(marks.shape[1]), verdicts, truth, hold)
 
 
