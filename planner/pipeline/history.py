@@ -1,6 +1,7 @@
 """Reads a history for planning, and checks it against the spec that it is meant for."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ def prepare_history(
     if not isinstance(history, History):
         progress(f"reading {describe_paths(history)}")
         words = {name: dict(s.settings.values) for name, s in spec.sensors.items() if s.settings.values}
+        table = replace(table, default_zone=spec.timezone_in_use or None)
         history = load_history(history, spec.columns, table, words=words)
     warnings = list(_reading_warnings(spec, with_formulas(history, spec.sensors)))
     history = split_history(history, hold_out)

@@ -1,6 +1,6 @@
 import json
 import random
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from fractions import Fraction
 
 import pytest
@@ -182,16 +182,18 @@ def test_each_period_tolerates_a_lost_site(spec_of, hold):
 
 
 def test_each_period_is_fitted_on_its_own_rows(spec_of, tmp_path):
-    """`a` is busy by day and `b` by night, under one limit. The history has no December."""
+    """`a` is busy by day and `b` by night, under one limit. The history is in local time, with no December."""
     chance, lines = random.Random(1), ["time,a,b"]
     for hour in range(24 * 8):
-        at = datetime(2025, 6, 1, tzinfo=UTC) + timedelta(hours=hour)
+        at = datetime(2025, 6, 1) + timedelta(hours=hour)
         a, b = (70, 10) if 8 <= at.hour < 20 else (10, 70)
         lines.append(f"{at.isoformat()},{chance.gauss(a, 2):.1f},{chance.gauss(b, 2):.1f}")
     (tmp_path / "h.csv").write_text("\n".join(lines))
     periods = '[{ months = "dec", value = 200 }, { hours = "08:00-20:00", value = 100 }]'
     spec = spec_of(
-        f"[schedules.cap]\nvalue = 100\nperiods = {periods}\n", 'stale_after = "2h"', limit="a + b <= cap"
+        f"[schedules.cap]\nvalue = 100\nperiods = {periods}\n",
+        'stale_after = "2h"\ntimezone = "Asia/Tokyo"',
+        limit="a + b <= cap",
     )
     planned = make_plan(spec, history=tmp_path / "h.csv")
     night, _, day = highs(planned.plan, "a")
