@@ -67,7 +67,7 @@ class Listener:
 def _fixed_fields(report):
     """A report's JSON, without what a node may choose."""
     fields = json.loads(report.encode())
-    for key in ("format", "host", "table"):
+    for key in ("format", "host", "table", "version"):
         fields.pop(key, None)
     if not (report.table and report.table.timed):
         fields.pop("at", None)

@@ -25,7 +25,7 @@ _UNUSED = (
 )
 # Bytecode is twice the size of its source, so what only some nodes import is left for them to compile.
 _ON_DEMAND = re.compile(
-    r"sitecheck/(record/|core/formula|cli/(offline|recorded|breakpoints)|sources/(senml|influx|plugins|delimited)"
+    r"sitecheck/(record/|core/(formula|windows|means|counter|envelope|timetable)|cli/(offline|recorded|breakpoints)|sources/(senml|influx|plugins|delimited)"
     r"|table/(?!__init__|flags|options|numerals))"
 )
 _COMPILE = "-I -S -X no_debug_ranges -m compileall -q -b -o 2 --invalidation-mode unchecked-hash"

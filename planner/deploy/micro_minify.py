@@ -1,7 +1,7 @@
 """Makes a package's source small enough for a board, where each name also takes room in the heap.
 
 It removes documentation, types and spare spaces, inlines private integer constants, and shortens the names of
-local variables and private data attributes. Modules, classes and functions keep theirs, for tracebacks.
+local variables and data attributes. Modules, classes and functions keep theirs, for tracebacks.
 It also replaces f-strings, which each version of MicroPython parses a little differently.
 """
 
@@ -11,9 +11,13 @@ import io
 import re
 import string
 import tokenize
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from planner.deploy.bundle import DocumentationStripper
+
+_DRIVEN = "SiteMachine"  # a conformance driver uses this class as well as the public one
+_MODULES = ("time", "os", "select", "socket", "errno", "gc", "math", "sys", "binascii", "hashlib")
 
 
 def minify(sources: Mapping[str, str], public: str) -> dict[str, str]:
@@ -27,7 +31,7 @@ def minify(sources: Mapping[str, str], public: str) -> dict[str, str]:
         _ConstantInliner().visit(tree)
         _FormatCaller().visit(tree)
         _shorten_locals(tree, kept | _public_arguments(tree, public))
-        _shorten_attributes(tree)
+    _shorten_attributes(nodes, _shared_names(trees, public))
     return {name: _write(tree) for name, tree in trees.items()}
 
 
@@ -132,13 +136,31 @@ def _bound_names(tree: ast.AST) -> Iterator[str]:
             yield node.name
 
 
-def _shorten_attributes(tree: ast.Module) -> None:
-    """A private attribute is used only in the module that assigns it."""
-    attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
-    private = {a.attr for a in attributes if isinstance(a.ctx, ast.Store) and re.match("_[a-z]", a.attr)}
-    short = dict(zip(sorted(private), _short_names(), strict=False))
+def _shared_names(trees: Mapping[str, ast.Module], public: str) -> set[str]:
+    """The names that more than our own data may have: functions, and what the outer classes offer their callers."""
+    nodes = [node for tree in trees.values() for node in ast.walk(tree)]
+    names = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    for node in nodes:
+        if isinstance(node, ast.ClassDef) and node.name in (public, _DRIVEN):
+            stored = (each for each in ast.walk(node) if isinstance(each, ast.Attribute))
+            names |= {each.attr for each in stored if isinstance(each.ctx, ast.Store) and each.attr[0] != "_"}
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in _MODULES:
+            names.add(node.attr)
+    return names.union(*map(dir, (str, bytes, list, dict, OSError)))
+
+
+def _shorten_attributes(nodes: list[ast.AST], kept: set[str]) -> None:
+    """Rename the data attributes of the whole package, with the defaults that classes give them."""
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    stored = {each.attr for each in attributes if isinstance(each.ctx, ast.Store)} - kept
+    uses = Counter(each.attr for each in attributes if each.attr in stored)
+    short = dict(zip((name for name, _ in uses.most_common()), _short_names(), strict=False))
     for attribute in attributes:
         attribute.attr = short.get(attribute.attr, attribute.attr)
+    for statement in (each for node in nodes if isinstance(node, ast.ClassDef) for each in node.body):
+        for target in statement.targets if isinstance(statement, ast.Assign) else ():
+            for name in (each for each in ast.walk(target) if isinstance(each, ast.Name)):
+                name.id = short.get(name.id, name.id)
 
 
 def _short_names() -> Iterator[str]:

@@ -1,48 +1,74 @@
-"""Keeps parts of different `block_avg` blocks from being added up. No I/O or clock.
+"""What the wall clock changes in a constraint: its block, and its schedule's period. No I/O or clock.
 
-Each site moves to a new block by its own clock. From a little before a block's end until a little after, a
-constraint keeps the promises that it has, which are all about the old block. Then it takes all of the new ones.
+Each site moves to a new block by its own clock, and its report may be late. So parts of different blocks could
+be added up, unless the monitor takes care. Around the end of a block there is a *changeover*:
+
+    from a little before the end    a `block_avg` keeps the promises that it has, which are about the old block
+    from a little after it          if the limit is broken, the sites that it rests on are asked for a report
+    at the end of the changeover    the new block's promises are entered together
+
+A quiet site's promise stands for the new block too. That supports `ok`, as silence always does, but never `violated`.
 """
 
-from planner.monitor.ledger import ConstraintSum
-from sitecheck.core.tracker import FAULTY, Promise
+import math
+from collections.abc import Iterable
 
-MAX_CHANGEOVER = 5.0  # seconds
+from planner.monitor.ledger import ConstraintSum
+from sitecheck.core.timetable import MAX_CLOCK_ERROR
+
+# A node gives up on a dead link when its report has gone unacknowledged for 5 s. As much again lets it reconnect.
+MAX_CHANGEOVER = 10.0
+
+
+def allowed_skew(block: float) -> float:
+    """The seconds by which a site's clock may differ from the monitor's, the report's delay included."""
+    return min(MAX_CLOCK_ERROR, 0.15 * block)
 
 
 def changeover(block: float) -> float:
-    """The seconds on either side of a block's end in which sites may disagree on the last complete block."""
-    return min(MAX_CHANGEOVER, block / 4)
+    """The seconds after a block's end until its verdict. A third of a short block must be left for showing that."""
+    return min(MAX_CHANGEOVER, block / 2)
 
 
 class Changeovers:
-    """The promises that are being held back: for each constraint, until when, and from which sites."""
+    """Keeps some constraints in step with the clock. With `instant`, reports are taken to have no delay."""
 
-    def __init__(self) -> None:
-        self.holding: dict[ConstraintSum, tuple[float, set[str]]] = {}
+    def __init__(self, tallies: Iterable[ConstraintSum], *, instant: bool = False) -> None:
+        self._instant = instant
+        self._due = {
+            tally: -math.inf
+            for tally in tallies
+            if tally.limit.schedule or (tally.limit.blocks and tally.limit.size > 1 and not instant)
+        }
+        self.due = min(self._due.values(), default=math.inf)  # the Unix time at which `follow` has work
 
-    def holds_back(
-        self, tally: ConstraintSum, site: str, promise: Promise | None, now: float, clock_offset: float
-    ) -> bool:
-        """Whether a new promise must wait. Bad news, a promise that is withdrawn or faulty, never does."""
-        block = tally.limit.block
-        if (
-            block is None
-            or promise is None
-            or promise.quality is FAULTY
-            or promise == tally.promises.get(site)
-        ):
-            return False
-        if tally not in self.holding:
-            margin = changeover(block)
-            left = 2 * margin - (now + clock_offset + margin) % block
-            if now + left <= now:
-                return False
-            self.holding[tally] = now + left, set()
-        self.holding[tally][1].add(site)
-        return True
+    @property
+    def waiting(self) -> bool:
+        """Whether a changeover may be all that keeps some site's promise out."""
+        return any(tally.holding and tally.absent for tally in self._due)
 
-    def release(self, now: float) -> set[str]:
-        """The sites whose promises have waited long enough."""
-        over = [tally for tally, (end, _) in self.holding.items() if now >= end]
-        return {site for tally in over for site in self.holding.pop(tally)[1]}
+    def follow(self, wall: float, *, stepped: bool = False) -> list[ConstraintSum]:
+        """Returns the constraints that have entered a new phase, whose sites must be looked at again."""
+        changed = [tally for tally, due in self._due.items() if stepped or wall >= due]
+        for tally in changed:
+            self._due[tally] = self._enter_phase(tally, wall)
+        self.due = min(self._due.values(), default=math.inf)
+        return changed
+
+    def _enter_phase(self, tally: ConstraintSum, wall: float) -> float:
+        """Returns when the next one begins."""
+        blocks, schedule = tally.limit.blocks, tally.limit.schedule
+        if blocks is None:
+            assert schedule is not None
+            tally.set_period(schedule.period_at(wall))
+            return schedule.next_switch(wall)
+        skew, delay = (0, 0) if self._instant else (allowed_skew(blocks.seconds), changeover(blocks.seconds))
+        start, end = blocks.at(wall)
+        before = blocks.at(start - blocks.seconds / 2)[0]
+        tally.holding = tally.limit.finished and not start + delay <= wall < end - skew
+        tally.calls_since = start if wall >= start + skew else before
+        tally.counts_since = start if wall >= start + delay else before
+        if schedule is not None:  # a block is judged by the period in which it began
+            began = blocks.at(tally.counts_since - blocks.seconds / 2)[0] if tally.limit.finished else start
+            tally.set_period(schedule.period_at(began))
+        return min(time for time in (start + skew, start + delay, end - skew, end) if time > wall)

@@ -3,49 +3,70 @@
 When a constraint's promises straddle its limit, the monitor asks sites for their exact values. It asks in at
 most ROUNDS batches of growing size, the widest promises first, and stops as soon as the verdict is settled.
 Each ask carries a grant, which lets the site move its bound toward its value (see `sitecheck.core.loan`).
+On a slow link, readings would outrun so many rounds, so a batch has all the promises of like width.
 
 Invariants:
 1. Nothing here touches the ledger. A grant counts only when the site reports the promise that came of it, so
    asks that are lost, repeated or sent by another monitor can delay a verdict but never falsify one.
-2. A site has at most one unanswered ask in ANSWER_SECONDS.
-3. A pass over all sites that leaves the verdict open is repeated after RESTART_SECONDS. If it changed
-   nothing, the pause is ANSWER_SECONDS, and doubles each time.
+2. A site is asked again only once its promise has halved or doubled in width, or after a pause that grows. So a
+   doubt that no answer can narrow costs a few asks, however long it lasts.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from planner.monitor.ledger import ConstraintSum
-from sitecheck.core.tracker import KNOWN
+from sitecheck.core.tracker import FAULTY
 
-ROUNDS = 8
-GRANT = 0.6  # of the way from a site's bound to its value
+ROUNDS = 8  # more save no messages on the traces in docs/background/traffic.md
+GRANT = 0.6  # of the way from a site's bound to its value; chosen on the same traces
+SLOW_SECONDS = (
+    0.08  # a link on which the quickest answer takes longer is slow: all rounds would take most of a second
+)
+LIKE_WIDTH = 5  # noise gives widths within this factor. Narrower promises are seldom why the verdict is open
 ROUND_SECONDS = 1.0  # how long a round waits for a slow site
-ANSWER_SECONDS = 5.0
-RESTART_SECONDS = 0.05
-MAX_RETRY_SECONDS = 600.0
+RESTART_SECONDS = 0.05  # between passes, since each sorts all of the sites
+ANSWER_SECONDS = 5.0  # a node gives up on its link after this long too
+BACKOFF = 4  # of the pause before a site is asked again in vain
+MAX_SILENT_SECONDS = (
+    20.0  # the longest such pause for a site that has not answered, since the ask may be lost
+)
 
 
-class _Settlement:
+@dataclass(slots=True)
+class _Asked:
+    """An ask that has not narrowed its promise yet."""
+
+    width: float
+    at: float
+    pause: float
+    heard: bool = False  # the site has reported since
+
+
+class _Pass:
     """One pass over a constraint's sites."""
 
-    def __init__(self, tally: ConstraintSum, now: float, retry_after: float) -> None:
-        widths = {site: _width(tally, site) for site in tally.promises}
+    def __init__(self, tally: ConstraintSum, now: float) -> None:
+        self._widths = widths = {site: _width(tally, site) for site in tally.promises}
         self._sites = sorted((site for site in widths if widths[site]), key=lambda site: -widths[site])
         self._asked = self._round = 0
         self.waiting: list[str] = []
         self.started_at = self.round_at = now
         self.changes = tally.changes
-        self.retry_after = retry_after  # the pause after it, if it changes nothing
 
     @property
     def finished(self) -> bool:
         return self._asked == len(self._sites)
 
-    def next_batch(self) -> list[str]:
+    def next_batch(self, hurry: bool) -> list[str]:
         """Early batches are small, because a few wide promises often settle the verdict."""
         self._round += 1
         end = math.ceil(len(self._sites) * (self._round / ROUNDS) ** 2)
+        if hurry:
+            least = self._widths[self._sites[self._asked]] / LIKE_WIDTH
+            end = max(end, bisect_right(self._sites, -least, key=lambda site: -self._widths[site]))
         start, self._asked = self._asked, min(max(end, self._asked + 1), len(self._sites))
         return self._sites[start : self._asked]
 
@@ -53,35 +74,47 @@ class _Settlement:
 def _width(tally: ConstraintSum, site: str) -> float:
     """How much an ask could narrow a site's promise."""
     promise = tally.promises.get(site)
-    if promise is None or promise.quality is not KNOWN:
+    if promise is None or promise.quality is FAULTY:
+        return 0.0
+    if site in tally.assumed and promise.interval == tally.limit.members[site].span:
         return 0.0
     low, high = promise.interval
-    return 0.0 if math.isclose(low, high, rel_tol=1e-12) else high - low
+    return high - low if high > low else 0.0
 
 
 class Lender:
     """Follows the constraints whose verdicts are open, and chooses whom to ask."""
 
     def __init__(self) -> None:
-        self._open: dict[ConstraintSum, _Settlement | None] = {}
-        self._unanswered: dict[str, float] = {}  # when each was asked
+        self._open: dict[ConstraintSum, _Pass | None] = {}
+        self._asked: dict[str, dict[ConstraintSum, _Asked]] = {}  # by site
+        self._is_slow = False  # as the first answer to the last batch showed
+        self._sent_at: float | None = None  # of that batch, until then
 
     def review(self, moved: Iterable[ConstraintSum]) -> None:
-        """Note sums that have changed."""
+        """Note sums that have changed. A lone site judges exactly, except near a switch of its schedule."""
         for tally in moved:
-            if tally.limit.size > 1 and tally.can_be_settled:
+            if (tally.limit.size > 1 or tally.limit.schedule) and tally.can_be_settled and not tally.holding:
                 self._open.setdefault(tally, None)
             else:
                 self._open.pop(tally, None)
 
-    def heard(self, site: str) -> None:
-        """Note a report from a site."""
-        self._unanswered.pop(site, None)
+    def heard(self, site: str, now: float) -> None:
+        """Note a report from a site, once it is in the ledger."""
+        if asked := self._asked.get(site):
+            for tally, ask in list(asked.items()):
+                ask.heard = True
+                if 2 * _width(tally, site) < ask.width:
+                    del asked[tally]
+                    if ask.at == self._sent_at:
+                        self._is_slow, self._sent_at = now - ask.at > SLOW_SECONDS, None
 
-    @property
-    def busy(self) -> bool:
+    def is_busy(self, now: float) -> bool:
         """Whether some verdict may yet be settled."""
-        return bool(self._open)
+        return any(
+            each is None or not each.finished or self._is_waiting(tally, each, now, ANSWER_SECONDS)
+            for tally, each in self._open.items()
+        )
 
     def asks(self, now: float) -> dict[str, dict[str, float]]:
         """For each site to ask now, its parts and their grants."""
@@ -90,30 +123,42 @@ class Lender:
             grant = GRANT if tally.nears_max else -GRANT
             for site in self._due(tally, now):
                 asks.setdefault(site, {})[tally.limit.members[site].part] = grant
-        self._unanswered.update(dict.fromkeys(asks, now))
+                self._note_ask(tally, site, now)
+                self._sent_at = now
         return asks
 
     def _due(self, tally: ConstraintSum, now: float) -> list[str]:
-        settlement = self._open[tally]
-        if settlement is None:
-            settlement = self._open[tally] = _Settlement(tally, now, retry_after=ANSWER_SECONDS)
-        while settlement.waiting and settlement.waiting[-1] not in self._unanswered:
-            settlement.waiting.pop()
-        if settlement.waiting and now < settlement.round_at + ROUND_SECONDS:
+        current = self._open[tally]
+        if current is not None and self._is_waiting(tally, current, now, ROUND_SECONDS):
             return []
-        if settlement.finished:
-            if tally.changes == settlement.changes:
-                pause, next_pause = settlement.retry_after, min(2 * settlement.retry_after, MAX_RETRY_SECONDS)
-            else:
-                pause, next_pause = RESTART_SECONDS, ANSWER_SECONDS
-            if now < settlement.started_at + pause:
+        if current is not None and current.finished:
+            pause = ROUND_SECONDS if tally.changes == current.changes else RESTART_SECONDS
+            if now < current.started_at + pause:
                 return []
-            settlement = self._open[tally] = _Settlement(tally, now, retry_after=next_pause)
+        if current is None or current.finished:
+            current = self._open[tally] = _Pass(tally, now)
         sites: list[str] = []
-        while not (sites or settlement.finished):
-            sites = [site for site in settlement.next_batch() if self._may_ask(tally, site, now)]
-        settlement.waiting, settlement.round_at = list(sites), now
+        while not (sites or current.finished):
+            sites = [site for site in current.next_batch(self._is_slow) if self._may_ask(tally, site, now)]
+        current.waiting, current.round_at = list(sites), now
         return sites
 
+    def _is_waiting(self, tally: ConstraintSum, current: _Pass, now: float, patience: float) -> bool:
+        waiting = current.waiting
+        while waiting and ((ask := self._asked[waiting[-1]].get(tally)) is None or ask.heard):
+            waiting.pop()
+        return bool(waiting) and now < current.round_at + patience
+
     def _may_ask(self, tally: ConstraintSum, site: str, now: float) -> bool:
-        return _width(tally, site) > 0 and now >= self._unanswered.get(site, -math.inf) + ANSWER_SECONDS
+        width, ask = _width(tally, site), self._asked.get(site, {}).get(tally)
+        if not width or ask is None:
+            return width > 0
+        if ask.heard:
+            return now >= ask.at + ask.pause or not ask.width / 2 <= width <= 2 * ask.width
+        return now >= ask.at + min(ask.pause, MAX_SILENT_SECONDS)
+
+    def _note_ask(self, tally: ConstraintSum, site: str, now: float) -> None:
+        asked = self._asked.setdefault(site, {})
+        is_retry = tally in asked and now >= asked[tally].at + min(asked[tally].pause, MAX_SILENT_SECONDS)
+        pause = min(BACKOFF * asked[tally].pause, 1e9) if is_retry else ANSWER_SECONDS
+        asked[tally] = _Asked(_width(tally, site), now, pause)

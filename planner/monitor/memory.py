@@ -122,7 +122,7 @@ def _at_risk_anyway(tally: ConstraintSum, sites: set[str]) -> bool:
     """Whether the others are so far outside their shares that it would be at risk with these sites within theirs."""
     if not tally.outside_share:  # the usual case, which need not cost the whole constraint
         return False
-    shares = (tally.limit.members[site].share for site in sites if site in tally.limit.members)
+    shares = (tally.share_of(tally.limit.members[site]) for site in sites if site in tally.limit.members)
     parts = [*filter(None, shares), *(p.interval for s, p in tally.promises.items() if s not in sites)]
     low, high = tally.limit.bounds
     return sum(part[0] for part in parts) < low or sum(part[1] for part in parts) > high

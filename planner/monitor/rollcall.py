@@ -1,4 +1,4 @@
-"""The roll call: which compact sites to ask for a report, and when. No I/O or clock.
+"""The roll call: which sites to ask for a report, and when. No I/O or clock.
 
 A site is called while the monitor lacks a current report from it: after the monitor connects, after it misses
 an update, and after a heartbeat is overdue. Calls go to one site each, so the monitor sets the pace. A broker
@@ -9,9 +9,9 @@ import heapq
 from collections import OrderedDict
 
 FIRST_CALL_SECONDS = 0.3  # retained reports arrive by then, and so does the second report of a new node
-ANSWER_SECONDS = 1.0
-MAX_RETRY_SECONDS = 120.0
-WINDOW = 400
+ANSWER_SECONDS = 1.0  # a round trip on a cellular link
+MAX_RETRY_SECONDS = 120.0  # a site that returns reports by itself, so these calls only mend a lost report
+WINDOW = 400  # with two answers each, that is under Mosquitto's default queue of 1,000
 
 
 class RollCaller:

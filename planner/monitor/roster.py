@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import cycle, repeat
+from itertools import cycle
 from typing import Any, NamedTuple
 
 from broker.common.files import MIB
@@ -16,13 +16,15 @@ from broker.common.text import escape_control
 from broker.common.topics import name_fault
 from planner.plan.file import format_limit, read_limit
 from planner.plan.model import Plan
-from planner.spec.model import LEARNED_PREFIX
+from planner.spec.model import LEARNED_PREFIX, Limits
+from sitecheck.core.calendar import Blocks, Schedule
 from sitecheck.core.documents import ShapeError, expect, field, nullable, number, pair
 from sitecheck.core.parts import ANYTHING, Interval, digest, parts_of, ranges_of
-from sitecheck.core.rules import MAX_WINDOW, MIN_WINDOW, SitePlan
+from sitecheck.core.rules import SitePlan
 from sitecheck.core.settings import USUAL_SETTINGS, SensorSettings
 from sitecheck.core.status import MAX_LISTED
 from sitecheck.protocol.messages import (
+    HEARTBEAT,
     NO_HASH,
     NO_REVISION,
     Revision,
@@ -31,6 +33,7 @@ from sitecheck.protocol.messages import (
     decode,
     encode,
     names,
+    read_heartbeat,
     read_wire,
     token,
 )
@@ -47,7 +50,7 @@ class Member(NamedTuple):
     span: Interval  # what its sensors' declared ranges allow
     settings: str | None = None  # a hash of its sensors' settings; version 0.1 writes none
     assumable: bool = False  # all of its sensors have `when_unknown = "range"`
-    share: Interval | None = None  # what its rule allows; only for showing, and absent before version 0.3
+    shares: tuple[Interval, ...] = ()  # what its rule allows in each period. Only for showing, and new in 0.3
 
 
 class Limit(NamedTuple):
@@ -59,9 +62,12 @@ class Limit(NamedTuple):
     members: Mapping[str, Member]
     text: str = ""
     content_hash: str = NO_HASH
-    block: float | None = None  # seconds, if it adds up `block_avg` parts of several sites
+    blocks: Blocks | None = None  # if it has a window that is aligned to the clock
+    finished: bool = False  # those are `block_avg` windows, whose parts must change over together
     sensors: tuple[str, ...] = ()  # only for a learned constraint
     unit: str = ""  # only for showing
+    schedule: Schedule | None = None
+    periods: tuple[Limits, ...] = ()  # the limits in each of its periods
 
     @classmethod
     def missing(cls) -> "Limit":
@@ -89,23 +95,36 @@ class Limit(NamedTuple):
         """The constraint, with the hash of what it now holds."""
         members = [(site, m.part, *map(nullable, m.span)) for site, m in sorted(self.members.items())]
         content: list[object] = [name, format_limit(self.low), format_limit(self.high), self.size, members]
-        if self.block is not None or self.assumable:
-            content += [self.block, sorted(self.assumable)]
+        timing = self._timing()
+        if "block" in timing or self.assumable:
+            content += [timing.get("block"), sorted(self.assumable)]
+        if self.schedule is not None or ("clock" in timing and self.size > 1):  # version 0.2 knows neither
+            content.append(timing)
         return self._replace(content_hash=digest(content, _HASH_DIGITS))
+
+    def _timing(self) -> dict[str, Any]:
+        timing: dict[str, Any] = {}
+        if self.blocks is not None:
+            timing["block" if self.finished else "clock"] = self.blocks.to_json()
+        if self.schedule is not None:
+            timing["schedule"] = self.schedule.to_json()
+            timing["periods"] = [
+                {"min": format_limit(low), "max": format_limit(high)} for low, high in self.periods
+            ]
+        return timing
 
     def to_json(self) -> dict[str, Any]:
         """The constraint on the wire."""
         members = self.members.items()
         hashes = [member.settings for _, member in members]
-        shares = [[*map(nullable, member.share)] for _, member in members if member.share is not None]
-        if len(shares) < len(members):
-            shares = []
+        shares = [member.shares for _, member in members]
+        shares = [] if not all(shares) else shares[:1] if len(set(shares)) == 1 else shares
         optional = {
             "settings": hashes[0] if len(set(hashes)) == 1 else hashes,  # one for all, or one for each
-            "shares": shares[:1] if all(share == shares[0] for share in shares) else shares,
+            "shares": [[nullable(end) for share in each for end in share] for each in shares],
             "unit": self.unit,
             "assumable": self.assumable,
-            "block": self.block,
+            **self._timing(),
             "sensors": self.sensors,
         }
         return {
@@ -135,6 +154,7 @@ class Roster:
     content_hash: str = NO_HASH
     compact: bool = False
     format: int = 1
+    heartbeat: float = HEARTBEAT
 
     @property
     def complete(self) -> bool:
@@ -157,6 +177,7 @@ class Roster:
             confirm=plan.confirm,
             compact=plan.compact,
             format=plan.format,
+            heartbeat=plan.heartbeat,
         ).hashed()
 
     def hashed(self) -> "Roster":
@@ -206,6 +227,10 @@ class Roster:
             "seal": self.content_hash,
             "constraints": {name: limit.to_json() for name, limit in self.constraints.items()},
         }
+        if (
+            self.heartbeat > HEARTBEAT and not self.compact
+        ):  # too long to wait for, so a monitor calls the roll
+            document["heartbeat"] = self.heartbeat
         return document | {"wire": "compact"} if self.compact else document
 
     @classmethod
@@ -230,6 +255,7 @@ class Roster:
             content_hash=token(document.get("seal"), "seal"),
             compact=read_wire(document),
             format=document["format"],
+            heartbeat=read_heartbeat({"heartbeat": HEARTBEAT} | document),
         )
 
 
@@ -239,14 +265,16 @@ def _members(site: SitePlan) -> Iterator[tuple[str, Member]]:
     for part in parts_of(site.rules, site.windows):
         if not part.promised:
             continue
-        sensors = sorted({site.sensor_of(term) for term in part.terms})
+        own = {site.sensor_of(term) for term in part.terms}
+        sensors = sorted(site.sources(own))
         described = [_describe(site.sensors[name], ranges.get(name, ANYTHING)) for name in sensors]
         settings = digest(described, _SETTINGS_DIGITS)
-        assumable = all(site.sensors[name].assume_range for name in sensors)
+        assumable = all(site.sensors[name].assume_range for name in own)
         for rule in part.rules:
             if rule.constraint is not None:
-                share = max(rule.low, part.span[0]), min(rule.high, part.span[1])
-                yield rule.constraint, Member(part.id, part.span, settings, assumable, share)
+                bounds = rule.periods or [(rule.low, rule.high)]
+                shares = tuple((max(low, part.span[0]), min(high, part.span[1])) for low, high in bounds)
+                yield rule.constraint, Member(part.id, part.span, settings, assumable, shares)
 
 
 def _describe(settings: SensorSettings, bounds: Interval) -> list[object]:
@@ -256,7 +284,8 @@ def _describe(settings: SensorSettings, bounds: Interval) -> list[object]:
 def _limit_of(plan: Plan, name: str, members: Mapping[str, Member]) -> Limit:
     constraint, windows = plan.constraints[name], plan.windows
     used = [windows[term] for term in constraint.terms if term in windows] if windows else []
-    blocks = [window.seconds for window in used if window.function == "block_avg"]
+    blocks = sorted(window.blocks for window in used if window.is_block)
+    is_finished = any(window.function == "block_avg" for window in used)
     sensors: Iterable[str] = ()
     if name.startswith(LEARNED_PREFIX):
         sensors = dict.fromkeys(
@@ -268,7 +297,10 @@ def _limit_of(plan: Plan, name: str, members: Mapping[str, Member]) -> Limit:
         size=len(members),
         members=members,
         text=_shortened(constraint.text),
-        block=blocks[0] if blocks and len(members) > 1 else None,
+        blocks=blocks[0] if blocks else None,
+        finished=is_finished and (len(members) > 1 or constraint.schedule is not None),
+        schedule=constraint.schedule,
+        periods=constraint.periods,
         sensors=tuple(sensors)[:MAX_LISTED],
         unit=_unit_of(plan, constraint.terms),
     ).hashed(name)
@@ -294,6 +326,15 @@ def _site_names(document: dict[str, Any], key: str) -> tuple[str, ...]:
     return names
 
 
+def _read_shares(value: object) -> tuple[Interval, ...]:
+    """A site's shares are written as one list: the two bounds of each period in turn."""
+    ends = [None if end is None else number(end, "a share") for end in expect(value, list, "a share")]
+    pairs = zip(ends[::2], ends[1::2], strict=False)
+    return tuple(
+        (-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs
+    )
+
+
 def _read_limit(value: object, sites: set[str]) -> Limit:
     document = expect(value, dict, "a constraint")
     listed, hashes = field(document, "members", dict), document.get("settings")
@@ -302,13 +343,11 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
     if len(hashes) != len(listed):
         raise ShapeError("settings must have one hash, or one for each member")
     assumable = set(_site_names(document, "assumable")) if "assumable" in document else set()
-    shares = [pair(share, "a share") for share in field(document, "shares", list, [])]
+    shares = [_read_shares(each) for each in field(document, "shares", list, [])]
     if len(shares) not in (0, 1, len(listed)):
         raise ShapeError("shares must have one interval, or one for each member")
     members = {}
-    for (site, member), settings, share in zip(
-        listed.items(), hashes, cycle(shares) if shares else repeat(None), strict=False
-    ):
+    for (site, member), settings, share in zip(listed.items(), hashes, cycle(shares or [()]), strict=False):
         if site not in sites or not expect(member, list, "a member"):
             raise ShapeError("a constraint has a member that is not among the sites")
         members[site] = Member(
@@ -316,11 +355,13 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
             span=pair(member[1:], "a span"),
             settings=None if settings is None else token(settings, "settings"),
             assumable=site in assumable,
-            share=share,
+            shares=share,
         )
-    block = number(document["block"], "block") if "block" in document else None
-    if block is not None and not MIN_WINDOW <= block <= MAX_WINDOW:
-        raise ShapeError("block is out of range")
+    blocks = document.get("block", document.get("clock"))
+    schedule = Schedule.from_json(document["schedule"]) if "schedule" in document else None
+    periods = [expect(period, dict, "a period") for period in field(document, "periods", list, [])]
+    if schedule is not None and len(periods) != len(schedule.periods) + 1:
+        raise ShapeError("periods must have the limits of each period of the schedule")
     return Limit(
         low=read_limit(document, "min"),
         high=read_limit(document, "max"),
@@ -328,7 +369,10 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
         members=members,
         text=escape_control(field(document, "text", str)),
         content_hash=token(document.get("seal"), "seal"),
-        block=block,
+        blocks=None if blocks is None else Blocks.from_json(blocks),
+        finished="block" in document,
+        schedule=schedule,
+        periods=tuple((read_limit(period, "min"), read_limit(period, "max")) for period in periods),
         sensors=names(document, "sensors"),
         unit=escape_control(field(document, "unit", str, "")[:64]),
     )

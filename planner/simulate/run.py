@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.history.load import History
+from planner.monitor.changeover import Changeovers
 from planner.monitor.ledger import ConstraintSum, Ledger, Verdict
 from planner.monitor.lending import RESTART_SECONDS, Lender
 from planner.monitor.roster import Roster
@@ -57,6 +58,7 @@ class _Fleet:
             for name, site in plan.sites.items()
             if plan.compact and plan.confirm
         }
+        self._changeovers = Changeovers(self.ledger.tallies.values(), instant=True)
         self._lender = Lender()
         self._lender_time = -math.inf
         self._deadline = -math.inf  # no checker has work of its own before this
@@ -64,6 +66,8 @@ class _Fleet:
     def read(self, feeds: dict[str, dict[str, float]], row: int, now: float) -> None:
         """Give each site its readings. One that has none is woken only if its time has come."""
         checkers = self.checkers
+        if now >= self._changeovers.due:
+            self.moved.update(dict.fromkeys(self._changeovers.follow(now)))
         if now > self._deadline:
             self._deadline = math.inf
             if len(feeds) < len(checkers):
@@ -106,13 +110,13 @@ class _Fleet:
                 wire, checker = self.wires[site], self.checkers[site]
                 wire.ask(len(Ask(_BOOT, wire.messages + 1, grants).encode(self._tables.get(site))))
                 self._lender.review(self._take(site, checker.ask(grants, now), row, now))
-                self._lender.heard(site)
                 self._deadline = min(self._deadline, checker.deadline)
 
     def _take(self, site: str, status: Status, row: int, now: float) -> list[ConstraintSum]:
         self.wires[site].report(status, row, now)
         self._promises[site], self._spoke[site] = status.promises, None
         moved = self.ledger.enter(site, status)
+        self._lender.heard(site, self._lender_time)
         self.moved.update(dict.fromkeys(moved))
         return moved
 

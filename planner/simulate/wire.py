@@ -18,7 +18,7 @@ from sitecheck.core.documents import nullable
 from sitecheck.core.parts import parts_of
 from sitecheck.core.status import MAX_LISTED, Status
 from sitecheck.protocol.compact import Encoder, Update
-from sitecheck.protocol.messages import PartTable, Report, Revision
+from sitecheck.protocol.messages import VERSION, PartTable, Report, Revision
 
 JSON_KEEPALIVE = 15.0  # seconds: the default of `sitecheck run --keepalive`
 _MAX_SHAPES = 1000  # of JSON report, whose sizes one site remembers; this bounds the memory
@@ -146,6 +146,7 @@ class Wire:
     def _current_report(self, now: float) -> Report:
         status = self._status
         return Report(
+            version=VERSION,
             site=self.site,
             boot=_BOOT,
             link=1,

@@ -2,11 +2,12 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from sitecheck.core.budget import Budget
 from sitecheck.core.exact import Product, fixed
-from sitecheck.core.parts import ANYTHING, Interval, parts_of, ranges_of
+from sitecheck.core.parts import ANYTHING, Interval, digest, parts_of, ranges_of
 from sitecheck.core.rules import SitePlan, Window
 from sitecheck.core.settings import SensorSettings
 from sitecheck.core.tracker import ASSUMED, FAULTY, KNOWN, MISSING, Quality, Tracker
@@ -38,41 +39,37 @@ class _Term:
 
 
 class Input:
-    """A value that terms multiply. While faulty or assumed, it counts as anywhere in `span`.
+    """A value that terms multiply. `span` is what it can be when nothing is known of it.
 
     Methods append the trackers that need to be judged to `touched`.
     """
 
-    __slots__ = ("bare", "name", "quality", "span", "terms")
+    __slots__ = ("bare", "interval", "name", "quality", "span", "terms")
 
     def __init__(self, name: str, span: Interval) -> None:
-        self.name, self.span = name, span
+        self.name, self.span, self.interval = name, span, span
         self.quality = MISSING
         self.terms: list[_Term] = []
         self.bare: Tracker | None = None  # the part that is this input alone
 
     def set_quality(self, quality: Quality, touched: list[Tracker]) -> None:
-        """Change what is known of it. If that is KNOWN, its value must be given next."""
-        if quality is self.quality:
-            return
-        for term in self.terms:
-            term.set((0, 0), touched)
-            self._recount(term.tracker, quality, term.times.over(*self.span))
-            touched.append(term.tracker)
-        if self.bare is not None:
-            self._recount(self.bare, quality, (fixed(self.span[0]), fixed(self.span[1])))
-            touched.append(self.bare)
-        self.quality = quality
+        """Change what is known of it. Its value must be given next."""
+        if quality is not self.quality:
+            for tracker in (*(term.tracker for term in self.terms), *([self.bare] if self.bare else ())):
+                tracker.counts[self.quality] -= 1
+                tracker.counts[quality] += 1
+                touched.append(tracker)
+            self.quality = quality
 
-    def _recount(self, tracker: Tracker, quality: Quality, ends: tuple[int, int]) -> None:
-        tracker.counts[self.quality] -= 1
-        tracker.counts[quality] += 1
-        if self.quality in (ASSUMED, FAULTY):
-            tracker.range_least -= ends[0]
-            tracker.range_most -= ends[1]
-        if quality in (ASSUMED, FAULTY):
-            tracker.range_least += ends[0]
-            tracker.range_most += ends[1]
+    def move_within(self, quality: Quality, interval: Interval, touched: list[Tracker]) -> None:
+        """Take an interval that holds its value."""
+        self.set_quality(quality, touched)
+        self.interval = interval
+        for term in self.terms:
+            term.set(term.times.over(*interval), touched)
+        if self.bare is not None:
+            self.bare.least, self.bare.most = map(fixed, interval)
+            touched.append(self.bare)
 
 
 class SensorInput(Input):
@@ -80,9 +77,12 @@ class SensorInput(Input):
 
     __slots__ = (
         "assume_range",
-        "disproved",
+        "disproved_until",
+        "feeds_formula",
         "high",
+        "last_number",
         "low",
+        "offline_until",
         "queued",
         "range",
         "read_at",
@@ -100,13 +100,30 @@ class SensorInput(Input):
         self.low, self.high = max(-_LARGEST, *lows), min(_LARGEST, *highs)  # these also exclude infinities
         self.stale_after = min(each.stale_after for each in settings)
         self.assume_range = all(each.assume_range for each in settings)
-        self.settings = settings[-1]._replace(stale_after=self.stale_after)
+        self.settings = settings[-1]
+        if len(settings) > 1:
+            agree = all(each.when_offline == settings[-1].when_offline for each in settings)
+            rates = [each.max_hourly_rise for each in settings]
+            self.settings = self.settings._replace(
+                stale_after=self.stale_after,
+                assume_range=self.assume_range,
+                when_offline=self.settings.when_offline if agree else None,
+                max_hourly_rise=None if None in rates else max(filter(None, rates)),
+            )
         self.value = math.nan
         self.read_at = -math.inf
         self.queued = False  # it has a place in the checker's queue of expiries
-        self.disproved = False  # its last readable value was outside its range
+        self.last_number: float | None = None  # while it is not known. NaN: forgotten, but out of range
+        # When its range was last in doubt, and when it was last offline. Infinite while that lasts.
+        self.disproved_until = self.offline_until = -math.inf
+        self.feeds_formula = False
         self.windows: list[WindowInput] = []
         self.sole: Tracker | None = None  # `bare`, if nothing else reads this sensor
+
+    @property
+    def disproved(self) -> bool:
+        """Whether its last readable value was outside its range."""
+        return self.disproved_until == math.inf
 
     def move_to(self, value: float, touched: list[Tracker]) -> None:
         """Take a finite reading. One that is out of range is shown, but never added up."""
@@ -119,40 +136,83 @@ class SensorInput(Input):
             for term in self.terms:
                 term.set(term.times(value), touched)
 
+    def held(self) -> Interval:
+        """What its windows should hold now. That is NaN in a gap."""
+        if self.quality is KNOWN:
+            return self.value, self.value
+        return self.interval if self.offline_until == math.inf else (math.nan, math.nan)
+
 
 class WindowInput(Input):
-    """A window function of one sensor."""
+    """A window function of one sensor. Its accumulator's clock runs `lead` ahead, if it has outlived a restart."""
 
-    __slots__ = ("accumulator", "is_new", "is_trailing", "key", "sensor")
+    __slots__ = ("accumulator", "is_new", "key", "label", "lead", "sensor", "window")
+    lead: float
 
     def __init__(
-        self, name: str, window: Window, sensor: SensorInput, kept: "dict[object, Accumulator]"
+        self, name: str, window: Window, sensor: SensorInput, kept: Mapping[str, "WindowInput"]
     ) -> None:
+        super().__init__(name, window.span(*sensor.span))
+        self.window, self.sensor, self.label = window, sensor, name
+        reading = sensor.settings._replace(assume_range=False, unit="").to_json()
+        self.key = f"{name} {digest([reading, repr(sensor.range), repr(sensor.span)], 8)}"
+        self.is_new = self.key not in kept
+        self.clear()
+        if not self.is_new:
+            self.lead = kept[self.key].lead
+            self.accumulator.restore(kept[self.key].accumulator.save())
+
+    def clear(self) -> None:
+        """Forget all readings."""
         from sitecheck.core.windows import accumulator  # most nodes have no window, and memory is scarce
 
-        super().__init__(name, window.span(*sensor.span))
-        self.sensor = sensor
-        self.is_trailing = window.function != "block_avg"
-        self.key = window, sensor.settings._replace(assume_range=False), sensor.range
-        self.is_new = self.key not in kept
-        self.accumulator = accumulator(window, sensor.settings) if self.is_new else kept[self.key]
+        self.lead = 0.0
+        self.accumulator: Accumulator = accumulator(self.window, self.sensor.settings, self.sensor.span)
 
-    def move_within(self, bounds: Interval, touched: list[Tracker]) -> None:
-        """Take an interval that holds the window's value."""
+    def hold(self, values: Interval, made: float, expiry: float, clock_offset: float) -> None:
+        """Take a reading; see `Accumulator.hold`. A counter that is offline has not gone to `when_offline`."""
+        if self.window.is_counter and self.sensor.quality is not KNOWN:
+            values = math.nan, math.nan
+        self.accumulator.hold(values, made + self.lead, expiry + self.lead, clock_offset - self.lead)
+
+    def evaluate(self, now: float, clock_offset: float, touched: list[Tracker]) -> float:
+        """Bring its value and its quality up to date. Returns the last time at which they stand."""
+        sensor, accumulator = self.sensor, self.accumulator
+        bounds = accumulator.bounds(now + self.lead, clock_offset - self.lead)
+        start = accumulator.start - self.lead
+        # A counter's faulty reading is only a gap, since the next good one gives the rise.
+        disproved = sensor.disproved or (sensor.disproved_until > start and not self.window.is_counter)
+        if sensor.quality is FAULTY:
+            quality = FAULTY
+        elif bounds is None:
+            quality = MISSING
+        elif disproved and (sensor.assume_range or sensor.disproved or not accumulator.complete):
+            quality = FAULTY  # even for a finished block: a monitor would assume the range of the next
+        elif accumulator.complete and (self.window.is_counter or sensor.offline_until <= start):
+            quality = KNOWN
+        else:
+            quality = ASSUMED
+        self.label = f"{sensor.name} ({accumulator.fault})" if accumulator.fault else self.name
+        if quality is ASSUMED and accumulator.complete:  # only by `when_offline`
+            self.label = ""
         # The true value lies in the span, so what rounding has put outside it can go.
-        low, high = max(bounds[0], self.span[0]), min(bounds[1], self.span[1])
-        for term in self.terms:
-            term.set(term.times.over(low, high), touched)
+        low, high = bounds or self.span
+        self.move_within(quality, (max(low, self.span[0]), min(high, self.span[1])), touched)
+        return accumulator.deadline - self.lead
 
 
 def build_inputs(
-    plans: Sequence[SitePlan], old_windows: Sequence[WindowInput], *, compact: bool, confirm: bool
+    plans: Sequence[SitePlan],
+    old_windows: Sequence[WindowInput],
+    budget: Budget,
+    *,
+    compact: bool,
+    confirm: bool,
 ) -> tuple[dict[str, Tracker], dict[str, SensorInput], list[WindowInput]]:
     """The trackers by part id, the sensors by name and the windows of some plans, joined together."""
     definitions = {name: window for plan in plans for name, window in plan.windows.items()}
-    blocks = {name for name, window in definitions.items() if window.function == "block_avg"}
     plan_ranges = [(plan, ranges_of(plan.rules)) for plan in plans]
-    kept: dict[object, Accumulator] = {window.key: window.accumulator for window in old_windows}
+    kept = {window.key: window for window in old_windows}
     trackers: dict[str, Tracker] = {}
     sensors: dict[str, SensorInput] = {}
     windows: dict[str, WindowInput] = {}
@@ -165,6 +225,9 @@ def build_inputs(
                 settings=[plan.sensors[name] for plan, _ in having],
                 ranges=[ranges.get(name, ANYTHING) for _, ranges in having],
             )
+            if sensors[name].settings.formula:
+                for source in having[-1][0].sources([name])[1:]:
+                    sensor_input(source).feeds_formula = True
         return sensors[name]
 
     def term_input(name: str) -> Input:
@@ -177,16 +240,19 @@ def build_inputs(
         return windows[name]
 
     for part in parts_of([rule for plan in plans for rule in plan.rules], definitions):
-        bare = list(part.terms.values()) == [1.0] and next(iter(part.terms)) not in definitions
-        # A block mean jumps once a block, so a wider band would save no report and only cause asks.
-        grows = confirm and blocks.isdisjoint(part.terms)
-        tracker = trackers[part.id] = Tracker(part, bare=bare, compact=compact, grows=grows)
+        used = [definitions[name] for name in part.terms if name in definitions] if definitions else []
+        bare = list(part.terms.values()) == [1.0] and not used
+        # A finished block's mean jumps once a block, so a wider band would save no report and only cause asks.
+        grows = confirm and all(window.function != "block_avg" for window in used)
+        trailing = any(not window.is_block for window in used)
+        tracker = Tracker(part, budget, bare=bare, compact=compact, grows=grows, trailing=trailing)
+        trackers[part.id] = tracker
         for name, coefficient in part.terms.items():
             if bare:
                 term_input(name).bare = tracker
             else:
                 term_input(name).terms.append(_Term(tracker, coefficient))
     for sensor in sensors.values():
-        if not (sensor.terms or sensor.windows):
+        if not (sensor.terms or sensor.windows or sensor.feeds_formula or sensor.settings.formula):
             sensor.sole = sensor.bare
     return trackers, sensors, list(windows.values())

@@ -11,6 +11,11 @@ State = Literal["ok", "violation", "unknown"]
 MAX_LISTED = 20  # violations and unknown sensors named in one status; promises are never cut
 
 
+# The reading of a sensor whose device says that it is offline. It is a NaN, so it is simply unknown to all but
+# the checker, which tells it by identity and applies `when_offline`.
+OFFLINE = float("nan")
+
+
 @dataclass(frozen=True, slots=True)
 class Violation:
     """A part that is outside its rules: their names, its value, what they allow, and the band reported."""

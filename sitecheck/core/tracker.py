@@ -6,14 +6,15 @@ from enum import Enum
 from typing import NamedTuple
 
 from sitecheck.core.band import plain_band
-from sitecheck.core.exact import ENDLESS, fixed, float_above, float_below, widen_to_single
+from sitecheck.core.budget import Budget
+from sitecheck.core.exact import fixed, float_above, float_below, widen_to_single
 from sitecheck.core.loan import GROWTH, Loan
 from sitecheck.core.parts import ANYTHING, Interval, Part
 from sitecheck.core.status import MAX_LISTED, Violation
 
 NOWHERE = (math.inf, -math.inf)
 _LARGEST = sys.float_info.max
-_MAX_SCALE = 1e6
+_MAX_SCALE = 1e6  # keeps a growing band finite
 
 
 class Quality(Enum):
@@ -38,27 +39,39 @@ class Promise(NamedTuple):
 class Tracker:
     """Sums are fixed-point integers (see `exact`), except in a `bare` part, which is a single reading.
 
+    A part's value is an interval, `least..most`. Its width is the *doubt*: only rounding if every term is a
+    known reading, and more if one is assumed, or is a window with a gap.
+
     The checker calls `judge` when a term changes its quality, or the sum leaves its resting interval:
     `low..high` for a bare part, and `floor..ceiling` for any other.
     """
 
-    def __init__(self, part: Part, *, bare: bool, compact: bool, grows: bool) -> None:
-        self.part, self.bare = part, bare
-        self.promised = part.promised
+    def __init__(
+        self, part: Part, budget: Budget, *, bare: bool, compact: bool, grows: bool, trailing: bool
+    ) -> None:
+        self.bare = bare
         self.promise: Promise | None = None
         self.violation: Violation | None = None
         self.value = math.nan  # a bare part's reading, even one that is out of range
-        self.least = self.most = 0  # the sum of the known terms
-        self.range_least = self.range_most = 0  # the sum of the faulty and assumed terms' ranges
+        self.least = self.most = 0
         self.counts = dict.fromkeys(Quality, 0) | {MISSING: len(part.terms)}
-        self._compact = compact
+        self.coarse = False  # its band was widened to save messages
+        self._budget, self._compact, self._trailing = budget, compact, trailing
+        self._slides = False  # it has a trailing window, and has left a promise between two readings
+        self._doubt = 0.0  # when the promise was made, if the promise must be made again once that passes
+        # Under `--confirm` a band that is too wide costs only one ask, so it grows until the first comes.
+        self._growth = GROWTH if grows else 1.0
+        self.follow(part)
+
+    def follow(self, part: Part) -> None:
+        """Take the part's rules, which a schedule may change. The next `judge` makes a new promise."""
+        self.part, self.promised = part, part.promised
         policies = [rule.band for rule in part.rules if rule.band is not None]
         self._band = min(policies) if policies else plain_band(*part.quiet)
         # A band never straddles these, so a constraint inside one site is never merely at risk.
         self._edges = [part.span, *((r.low, r.high) for r in part.rules if r.whole or not self.promised)]
         self._loan: Loan | None = None
-        # Under `--confirm` a band that is too wide costs only one ask, so it grows until the first comes.
-        self._scale, self._growth = 1.0, GROWTH if grows else 1.0
+        self._scale, self.outdated = 1.0, True
         self._rest_within(NOWHERE)
 
     @property
@@ -72,61 +85,99 @@ class Tracker:
         return ASSUMED if counts[ASSUMED] else KNOWN
 
     def answer(self, grant: float) -> None:
-        """Promise the exact value of a known part, and take the grant that came with the ask."""
+        """Promise the part's exact value, and take the grant that came with the ask."""
         assert self.promise is not None
-        least, most = self._value()
+        quality, interval = self.promise
+        least, most = self._value(quality)
         if self._loan is None:
-            self._loan = Loan(self.part.quiet, most)
-        self._loan.lend(grant, self.promise.interval)
+            self._loan = Loan(self.part.quiet, _anchor(least, most), self._budget)
+        self._loan.lend(grant, interval)
         self._rest_within(NOWHERE)  # a loan follows every change
-        self._make_promise(least, most, (least, most))
+        if self._slides and self._budget.in_debt:
+            self.coarse = True  # the exact value would not last, and the site cannot afford to follow it
+        else:
+            self._make_promise(quality, least, most, (least, most))
 
     def judge(self) -> None:
         """Set the promise and the violation that the part now needs."""
         quality = self.quality
-        if quality is KNOWN:
-            self._judge_known()
-            return
-        self._rest_within(NOWHERE)
         if quality is MISSING:
             self.promise = self.violation = None
-        elif self.bare:
-            self._judge_bare_unknown(quality)
-        else:
-            self._judge_partly_known(quality)
-
-    def _judge_known(self) -> None:
-        least, most = self._value()
-        if self._loan is not None:
-            self._loan.observe(most)
             self._rest_within(NOWHERE)
-        if self.promise is not None and self.promise.quality is KNOWN:
-            low, high = self.promise.interval
-            if low <= least and most <= high:
-                if self._loan is not None:
-                    self._review_violation(least, most, self.promise.interval, margin=self._loan.step)
-                return
-        if self._loan is not None:
-            self._make_promise(least, most, self._fit(self._loan.next_promise(), least, most))
             return
-        if self._within_rules(least, most):
-            interval = self.part.quiet
-        else:
-            band = self._band.around(most, *self.part.quiet, self._scale) if self.promised else ANYTHING
+        least, most = self._value(quality)
+        if self.bare and quality is not KNOWN:
+            self._judge_bare_unknown(quality, least, most)
+            return
+        if self._loan is not None:
+            self._loan.observe(_anchor(least, most))
+        last = self.promise.interval if self.promise and self.promise.quality is quality else None
+        if self.outdated:
+            last = None
+        elif last is not None and last[0] <= least and most <= last[1]:
+            if not (self._doubt and self._is_too_wide(last, least, most)):
+                if self._loan is not None:
+                    self._review_violation(quality, least, most, last, margin=self._loan.step)
+                return
+            last = None
+        self._slides |= self._trailing and last is not None and not self._budget.reading
+        self._make_promise(quality, least, most, self._next_interval(last, least, most))
+
+    def _next_interval(self, last: Interval | None, least: float, most: float) -> Interval:
+        """What to promise, now that the part has left its `last` promise, or has none."""
+        if self._loan is None and self._within_rules(least, most):
+            return self.part.quiet
+        if self._slides and self._budget.in_debt and last is not None and last != self.part.quiet:
+            self.coarse = True
+            reach = _finite(max(last[1], most) - min(last[0], least))  # so the band triples each time
+            return self._fit((least - reach, most + reach), least, most)
+        if self._loan is None:
+            band = self._band_around(least, most) if self.promised else ANYTHING
             self._scale = min(self._scale * self._growth, _MAX_SCALE)
-            interval = self._fit(band, least, most)
-        self._rest_within(interval)
-        self._make_promise(least, most, interval)
+        elif last is None or self._budget.in_debt:
+            return least, most
+        else:
+            doubt = most - least if _anchor(least, most) == most else 0.0  # the loan follows only one end
+            low, high = self._loan.next_promise((last[0] + _finite(doubt), last[1]))
+            band = low - doubt, high
+        return self._fit(band, least, most)
 
-    def _make_promise(self, least: float, most: float, interval: Interval) -> None:
-        self.promise = Promise(KNOWN, interval)
-        self.violation = None if self._within_rules(least, most) else self._violation(least, most, interval)
+    def _band_around(self, least: float, most: float) -> Interval:
+        bottom, top = self.part.quiet
+        width = self._scale * max(self._band.ahead, self._band.behind)
+        if most - least <= width:
+            low, high = self._band.around(most if most > top else least, bottom, top, self._scale)
+            return (low - (most - least), high) if most > top else (low, high + (most - least))
+        low, high = least - width, most + width
+        return max(low, bottom) if least >= bottom else low, min(high, top) if most <= top else high
 
-    def _review_violation(self, least: float, most: float, band: Interval, margin: float) -> None:
+    def _make_promise(self, quality: Quality, least: float, most: float, interval: Interval) -> None:
+        self.promise, self.outdated = Promise(quality, interval), False
+        self.violation = (
+            self._violation(least, most, interval) if self._breaks(quality, least, most) else None
+        )
+        self._doubt = 0.0
+        if least < most and interval != self.part.quiet:
+            straddles = any(least < bottom <= most or least <= top < most for bottom, top in self._edges)
+            if straddles or 4 * (most - least) >= interval[1] - interval[0]:
+                self._doubt = most - least
+        self._rest_within(NOWHERE if self._doubt or self._loan is not None else interval)
+
+    def _is_too_wide(self, interval: Interval, least: float, most: float) -> bool:
+        """Whether the doubt behind a promise has halved, or no longer lies across a limit."""
+        if most - least == math.inf and not self.coarse:  # it cannot leave its open end, so watch the other
+            slack = _finite(least - interval[0]) + _finite(interval[1] - most)
+            if slack > 2 * self._scale * max(self._band.ahead, self._band.behind):
+                return True
+        return 2 * (most - least) < self._doubt or self._cut(interval, least, most) != interval
+
+    def _review_violation(
+        self, quality: Quality, least: float, most: float, band: Interval, margin: float
+    ) -> None:
         """A loan's promise may reach across a rule. The violation ends once the part is `margin` inside it."""
-        if not self._within_rules(least, most):
+        if self._breaks(quality, least, most):
             self.violation = self.violation or self._violation(least, most, band)
-        elif all(
+        elif quality is not KNOWN or all(
             rule.low + margin <= least and most <= rule.high - margin
             for rule in self.part.rules
             if rule.constraint
@@ -136,11 +187,20 @@ class Tracker:
     def _within_rules(self, least: float, most: float) -> bool:
         return self.part.quiet[0] <= least and most <= self.part.quiet[1]
 
-    def _value(self) -> Interval:
-        return (self.value, self.value) if self.bare else self._enclose(self.least, self.most)
+    def _breaks(self, quality: Quality, least: float, most: float) -> bool:
+        """A part with an unknown term breaks a rule only if it does so wherever that term is."""
+        if quality is KNOWN:
+            return not self._within_rules(least, most)
+        return least > self.part.quiet[1] or most < self.part.quiet[0]
 
-    def _judge_bare_unknown(self, quality: Quality) -> None:
-        self.promise = Promise(quality, self._enclose(self.range_least, self.range_most))
+    def _value(self, quality: Quality) -> Interval:
+        if self.bare and quality is KNOWN:
+            return self.value, self.value
+        return float_below(self.least), float_above(self.most)
+
+    def _judge_bare_unknown(self, quality: Quality, least: float, most: float) -> None:
+        self._rest_within(NOWHERE)
+        self.promise = Promise(quality, (least, most))
         if quality is ASSUMED:
             self.violation = None
             return
@@ -153,49 +213,26 @@ class Tracker:
         if self.violation is None or self.violation.band != beyond:
             self.violation = self._violation(self.value, self.value, beyond)
 
-    def _judge_partly_known(self, quality: Quality) -> None:
-        """Put a band around the known terms, and add the ranges of the others."""
-        least, most = self._enclose(self.least + self.range_least, self.most + self.range_most)
-        quiet_low, quiet_high = self.part.quiet
-        if quiet_low <= least and most <= quiet_high:
-            low, high = self.part.quiet
-            self.floor, self.ceiling = -ENDLESS, ENDLESS
-        else:
-            width = fixed(max(self._band.ahead, self._band.behind))
-            self.floor, self.ceiling = self.least - width, self.most + width
-            low, high = self._enclose(self.floor + self.range_least, self.ceiling + self.range_most)
-            if least >= quiet_low:
-                low = max(low, quiet_low)
-            if most <= quiet_high:
-                high = min(high, quiet_high)
-        if math.isfinite(low):
-            self.floor = max(self.floor, fixed(low) - self.range_least)
-        if math.isfinite(high):
-            self.ceiling = min(self.ceiling, fixed(high) - self.range_most)
-        self.promise = Promise(quality, (low, high))
-        if least > quiet_high:
-            self.violation = self._violation(least, least, (low, high))
-        elif most < quiet_low:
-            self.violation = self._violation(most, most, (low, high))
-        else:
-            self.violation = None
-
     def _violation(self, least: float, most: float, band: Interval) -> Violation:
         part = self.part
         broken = [rule for rule in part.rules if least < rule.low or most > rule.high] or part.rules
         labels = tuple(dict.fromkeys(rule.label for rule in broken))[:MAX_LISTED]
-        return Violation(rules=labels, value=most, allowed=part.quiet, band=band)
+        return Violation(rules=labels, value=_anchor(least, most), allowed=part.quiet, band=band)
 
     def _fit(self, band: Interval, least: float, most: float) -> Interval:
-        """Cut a band at the edges, and widen it until it holds the part."""
-        low, high = widen_to_single(*band) if self._compact else band
+        return self._cut(widen_to_single(*band) if self._compact else band, least, most)
+
+    def _cut(self, band: Interval, least: float, most: float) -> Interval:
+        """Cut a band at the edges that the part does not straddle, and widen it until it holds the part."""
+        low, high = band
         for bottom, top in self._edges:
             if least > top:
                 low = max(low, math.nextafter(top, math.inf))
             elif most < bottom:
                 high = min(high, math.nextafter(bottom, -math.inf))
             else:
-                low, high = max(low, bottom), min(high, top)
+                low = max(low, bottom) if least >= bottom else low
+                high = min(high, top) if most <= top else high
         # Written so that a NaN end, which comes of an infinite sum, gives way too.
         return low if low < least else least, high if high > most else most
 
@@ -206,6 +243,11 @@ class Tracker:
         else:
             self.floor, self.ceiling = fixed(self.low), fixed(self.high)
 
-    @staticmethod
-    def _enclose(least: int, most: int) -> Interval:
-        return float_below(least), float_above(most)
+
+def _anchor(least: float, most: float) -> float:
+    """The end of an interval that stands for it. An assumed term may leave the other infinite."""
+    return most if math.isfinite(most) or not math.isfinite(least) else least
+
+
+def _finite(width: float) -> float:
+    return width if math.isfinite(width) else 0.0

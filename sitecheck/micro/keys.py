@@ -9,7 +9,7 @@ from .document import fields, items, pairs
 # Words in one string take less heap than a tuple of strings.
 _UPDATE = "format fleet site revision step plan entry heartbeat confirm wire keepalive"
 _PLAN = "sensors rules windows"
-_SENSOR = "stale_after unit column rollover assume_range"
+_SENSOR = "stale_after unit column rollover assume_range max_hourly_rise"
 _MESSAGE = (
     " topic path availability timestamp where require values"  # `rules.py` refuses these in every format
 )

@@ -19,7 +19,7 @@ class Node:
     Args:
         fleet, site: their names in the spec.
         host, port: the broker. An IP address needs no lookup, which is the only call that can block.
-        state: the file that keeps the rules across restarts. The board's id is kept beside it, in `STATE.id`.
+        state: the file that keeps the rules across restarts. `STATE.id` and `STATE.doubt` are kept beside it.
         username, password: for a secured broker.
         ssl: an `ssl.SSLContext`, for TLS.
         keepalive: MQTT's keepalive in seconds. The plan's is used if it is shorter.
@@ -46,6 +46,7 @@ class Node:
             store.load(state),
             lambda messages, damaged: store.save(state, messages, damaged),
             lambda kind, payload, retain: self._link.publish(kind, payload, retain),
+            (store.load_doubts(state), lambda names: store.save_doubts(state, names)),
         )
         options = {"username": username, "password": password, "ssl": ssl, "keepalive": keepalive}
         options["id"] = store.board_id(state)
@@ -83,6 +84,15 @@ class Node:
         except BaseException:
             self._stop("update failed")
             raise
+
+    def allowed(self, sensor: str) -> tuple[float, float]:
+        """Where a sensor may be as of the last `update`, rounded inward, for the site to keep within its rules.
+
+        Raises ValueError if there are no rules yet, or none for this sensor, or it is a counter.
+        """
+        from .envelope import inward
+
+        return inward(*self._site.allowed(sensor, self._now))
 
     def close(self) -> None:
         """Disconnect, so that monitors show the site as lost at once. A later `update` starts again."""

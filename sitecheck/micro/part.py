@@ -29,19 +29,25 @@ def overlap(first: Interval, second: Interval) -> Interval:
     return second if holds(first, *second) else (max(first[0], second[0]), min(first[1], second[1]))
 
 
+def _anchor(least: int, most: int) -> int:
+    """The end of an interval that stands for it. An assumed term may leave the other infinite."""
+    return most if most < INF // 2 else least
+
+
 class Input:
     """A sensor, or a window over one. While faulty or assumed, it counts as anywhere in `span`."""
 
     quality = MISSING
     change = REQUALIFIED
-    value: Interval | None = None  # None while unknown
+    value: Interval | None = None  # a sensor's is None while unknown
     range = span = ANYTHING  # what every plan in force allows, and what any of them allows
     window: Any = None  # a window's accumulator
     # The rest are a sensor's. Times are milliseconds.
     read_at = 0
     stale_after = INF
     assume_range = True
-    disproved = False  # its last readable value was outside its range
+    disproved_until = -INF  # when its range was last in doubt; INF while its last number was outside it
+    last_number: Interval | None = None
     settings = b""
 
     def __init__(self, name: str) -> None:
@@ -68,7 +74,7 @@ class Part:
     band: Band | None = None
     loan: Loan | None = None
     scale = 100  # of its bands, in percent. Under `--confirm` they grow until the first ask, except a block's
-    rest = ANYTHING  # while some terms are unknown: where the sum of the others needs no new promise
+    doubt = 0  # the width of its value when the promise was made
 
     def __init__(self, id: str, terms: list[tuple[Input, Coefficient]]) -> None:
         self.id, self.terms = id, terms
@@ -84,77 +90,75 @@ class Part:
         source, factor = self.terms[0]
         return source if len(self.terms) == 1 and factor == (1 << 52, 0, -52) and not source.window else None
 
-    def judge(self, change: int, compact: bool, confirm: bool) -> None:
-        """Set the promise and the broken rules, after the worst `change` among the terms."""
+    def judge(self, site: Any) -> None:
+        """Set the promise and the broken rules. `site` is the checker, which has the plan's modes and the budget."""
         was, self.quality = self.quality, max(source.quality for source, _ in self.terms)
         if self.quality == MISSING:
             self.broken = ()
-        elif self.quality == KNOWN:
-            self._judge_known(was == KNOWN, compact, confirm)
-        else:
-            self._judge_partly_known(change)
-
-    def answer(self, percent: int) -> None:
-        """Promise the exact value of a known part, and take the grant that came with the ask."""
-        least, most = self._sum(True)
-        self.loan = self.loan or Loan(self.quiet, most)
-        self.loan.lend(percent, self.promise)
-        self.promise, self.broken = (below(least), above(most)), self._broken_by(least, most)
-
-    def _sum(self, known: bool) -> Interval:
-        """The sum of the known terms, or of the other terms' ranges."""
-        least = most = 0
-        for source, factor in self.terms:
-            if (source.quality == KNOWN) == known:
-                low, high = product(factor, (known and source.value) or source.span)
-                least += low
-                most += high
-        return least, most
-
-    def _judge_known(self, was_known: bool, compact: bool, confirm: bool) -> None:
-        least, most = self._sum(True)
-        loan = self.loan
+            return
+        least, most = self._sum()
+        sensor, loan, last = self.bare(), self.loan, self.promise
+        if sensor and self.quality != KNOWN:
+            self.promise = below(least), above(most)
+            self.broken = self._broken_by(*sensor.value) if sensor.value else ()
+            return
         if loan:
-            loan.observe(most)
-        if was_known and holds(self.promise, least, most):
+            loan.observe(_anchor(least, most))
+        # A promise is made again once the doubt behind it has halved, or no longer lies across a limit.
+        has_narrowed = 2 * (most - least) < min(self.doubt, INF) and 4 * self.doubt >= last[1] - last[0]
+        if self.doubt > INF // 2:  # it cannot leave its open end, so watch the other
+            slack = least - last[0] if least > -INF // 2 else last[1] - most
+            has_narrowed = has_narrowed or INF // 4 > slack > self.scale * max(self._policy()[:2]) // 50
+        is_kept, is_inside = was == self.quality, holds(last, least, most)
+        if is_inside and self.doubt and (has_narrowed or self._fit(last, least, most) != last):
+            is_kept = False
+        if is_kept and is_inside:
             # A loan's promise may reach across a rule. The violation ends once the part is a step inside it.
             if loan and not holds(self.quiet, least, most):
-                self.broken = self.broken or self._broken_by(least, most)
+                self.broken = self.broken or self._breaks(least, most)
             elif loan and not self._breaks_constraint(least - loan.step, most + loan.step):
                 self.broken = ()
             return
-        self.broken = self._broken_by(least, most)
-        if loan or self.broken:
-            band = loan.next_promise() if loan else self._band_around(most)
-            self.promise = self._fit(widen_to_single(*band) if compact else band, least, most)
-            if confirm and all(not source.window or source.window.trailing for source, _ in self.terms):
+        self.broken, self.doubt = self._breaks(least, most), most - least
+        if loan and (site.in_debt or not is_kept or most - least >= INF // 2):
+            self.promise = below(least), above(most)
+        elif loan or not holds(self.quiet, least, most):
+            if loan:
+                low, high = loan.next_promise(last[0] + most - least, last[1])
+                band = low - most + least, high
+            else:
+                band = self._band_around(least, most)
+            self.promise = self._fit(widen_to_single(*band) if site.compact else band, least, most)
+            if site.confirm and all(not source.window or source.window.trailing for source, _ in self.terms):
                 self.scale = min(self.scale * 4 // 3, 10**8)
         else:
-            self.promise = self.quiet
+            self.promise, self.doubt = self.quiet, 0
 
-    def _judge_partly_known(self, change: int) -> None:
-        """Put a band around the known terms, and add the ranges of the others."""
-        known, ranges, quiet = self._sum(True), self._sum(False), self.quiet
-        least, most = below(known[0] + ranges[0]), above(known[1] + ranges[1])
-        sensor = self.bare()
-        if sensor:
-            self.promise = least, most
-            self.broken = self._broken_by(*sensor.value) if sensor.value else ()
-        elif change == REQUALIFIED or not (holds(self.rest, *known) and holds(self.promise, least, most)):
-            self.promise, self.rest, self.broken = quiet, ANYTHING, ()
-            if holds(quiet, least, most):
-                return
-            width = max(self._policy()[:2])
-            self.rest = known[0] - width, known[1] + width
-            low, high = below(self.rest[0] + ranges[0]), above(self.rest[1] + ranges[1])
-            self.promise = (
-                max(low, quiet[0]) if least >= quiet[0] else low,
-                min(high, quiet[1]) if most <= quiet[1] else high,
+    def answer(self, percent: int, site: Any) -> None:
+        """Promise the part's exact value, and take the grant that came with the ask."""
+        least, most = self._sum()
+        self.loan = self.loan or Loan(self.quiet, _anchor(least, most))
+        self.loan.lend(percent, self.promise, site.readings, site.fast)
+        self.promise, self.broken, self.doubt = (
+            (below(least), above(most)),
+            self._breaks(least, most),
+            most - least,
+        )
+
+    def _sum(self) -> Interval:
+        least = most = 0
+        for source, factor in self.terms:
+            low, high = product(
+                factor, ((source.quality == KNOWN or source.window) and source.value) or source.span
             )
-            if least > quiet[1]:
-                self.broken = self._broken_by(least, least)
-            elif most < quiet[0]:
-                self.broken = self._broken_by(most, most)
+            least += low
+            most += high
+        return least, most
+
+    def _breaks(self, least: int, most: int) -> tuple[str, ...]:
+        """A part with an unknown term breaks a rule only if it does so wherever that term is."""
+        may_hold = self.quality != KNOWN and least <= self.quiet[1] and most >= self.quiet[0]
+        return () if may_hold else self._broken_by(least, most)
 
     def _broken_by(self, least: int, most: int) -> tuple[str, ...]:
         if holds(self.quiet, least, most):
@@ -174,16 +178,21 @@ class Part:
         sizes = [size // 20 for size in (high - low, abs(high), abs(low)) if 0 < size < INF // 2] + [0]
         return sizes[0], sizes[0], INF, 0
 
-    def _band_around(self, value: int) -> Interval:
+    def _band_around(self, least: int, most: int) -> Interval:
         ahead, behind, linger, steady = self._policy()
         low, high = self.quiet
+        width = max(ahead, behind) * self.scale // 100
+        if most - least > width:
+            bottom, top = least - width, most + width
+            return max(bottom, low) if least >= low else bottom, min(top, high) if most <= high else top
+        value = most if most > high else least
         extra = max(max(value - high, low - value) - steady, 0) // 20
         if self.scale > 100:
             linger = min(linger, behind + extra)  # so that a violation still clears
         ahead, behind = (ahead + extra) * self.scale // 100, (behind + extra) * self.scale // 100
         if value > high:
-            return max(value - behind, high - linger), value + ahead
-        return value - ahead, min(value + behind, low + linger)
+            return max(value - behind, high - linger) - most + least, value + ahead
+        return value - ahead, min(value + behind, low + linger) + most - least
 
     def _fit(self, band: Interval, least: int, most: int) -> Interval:
         """Cut a band at the span and at rules that no other site shares, and widen it until it holds the part."""
@@ -194,5 +203,6 @@ class Part:
             elif most < bottom:
                 high = min(high, below(bottom - 1))
             else:
-                low, high = max(low, bottom), min(high, top)
+                low = max(low, bottom) if least >= bottom else low
+                high = min(high, top) if most <= top else high
         return below(min(low, least)), above(max(high, most))

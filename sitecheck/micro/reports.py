@@ -19,7 +19,7 @@ class Reporter:
         self.base = 0  # the `seq` of the last message that changed anything; 0 makes the next one full
         labels = distinct(rule[0] for part in checker.parts for rule in part.rules)
         self._names = labels + [source.name for source in checker.sensors + checker.windows]
-        self._timed = any(not source.window.trailing for source in checker.windows)
+        self.timed = any(not source.window.trailing for source in checker.windows)
         self._assumes = any(sensor.assume_range for sensor in checker.sensors)
         self._sent: list[tuple[int, Interval] | None] = [None for _ in checker.parts]
         self._state = ""
@@ -34,18 +34,20 @@ class Reporter:
         lists = checker.broken(), checker.unknown()
         for flag, names, before in zip((_HAS_BROKEN, _HAS_UNKNOWN), lists, self._lists):
             if names != before:
+                if not all(name in self._names for name in names):
+                    return None
                 head |= flag
                 body += varint(len(names)) + b"".join(varint(self._names.index(name)) for name in names)
         for index, part in enumerate(checker.parts):
             (group, interval), sent = part.listed(), self._sent[index] or (MISSING, ANYTHING)
-            if self._assumes and (group == FAULTY) != (sent[0] == FAULTY):
+            if self._assumes and group != sent[0] and max(group, sent[0]) >= FAULTY:
                 return None  # a later monitor must find a disproved range in the retained report
             if (group, interval) != sent:
                 changes.append(_change(index, group, interval, _quiet(part)))
         start = self.tag.to_bytes(3, "big") + varint(seq) + varint(seq - self.base)
         if body or changes or state != self._state:
             self._remember(seq, state)
-        if self._timed:
+        if self.timed:
             head |= _HAS_CLOCK
             body += wall.to_bytes(6, "big")
         return bytes([head]) + start + body + varint(len(changes)) + b"".join(changes)
@@ -54,9 +56,9 @@ class Reporter:
         """The full report. `members` is the JSON of the keys that are not the checker's."""
         checker = self.checker
         self._remember(seq, state)
-        at = f"{wall}e-3" if self._timed else (wall + 500) // 1000
+        at = f"{wall}e-3" if self.timed else (wall + 500) // 1000
         pieces = [
-            f'{{"format":{2 if checker.compact else 1},{members},"seq":{seq},"state":"{state}","at":{at}'
+            f'{{"format":{2 if checker.compact else 1},{members},"version":3,"seq":{seq},"state":"{state}","at":{at}'
         ]
         if any(rule[2] for part in checker.parts for rule in part.rules):
             pieces.append('"shares":true')
@@ -69,7 +71,7 @@ class Reporter:
                 pieces.append(f'"{key}":{{' + ",".join(rows) + "}")
         if checker.compact:
             table = ",".join(f'["{part.id}",{_bounds(_quiet(part))}]' for part in checker.parts)
-            timed = ',"timed":true' if self._timed else ""
+            timed = ',"timed":true' if self.timed else ""
             pieces.append(
                 f'"table":{{"tag":{self.tag},"parts":[{table}],"names":{_array(self._names)}{timed}}}'
             )

@@ -159,8 +159,9 @@ class Layout:
         if function == "block_avg":
             self.inputs[name].window = BlockAverage(sensor, length)
         else:
-            rollover = fields(sensor.settings or b"{}").get("rollover", b"0")
-            self.inputs[name].window = Increase(sensor, length, number(rollover))
+            settings = fields(sensor.settings or b"{}")
+            rollover, rate = (number(settings.get(key, b"0")) for key in ("rollover", "max_hourly_rise"))
+            self.inputs[name].window = Increase(sensor, length, rollover, rate)
 
     def _part(self, terms: list[tuple[str, bytes]]) -> Part:
         if not terms:

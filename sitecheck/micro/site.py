@@ -6,14 +6,15 @@ Invariants:
 3. It takes no update below its newest revision, and none that it cannot honour or hold. It reports why not.
 4. It publishes nothing while offline, and its whole state on every connect.
 5. It calls `save` only for an update that changes what is installed.
+6. It stores a disproved range before it reports one, and writes little to the flash besides.
 """
 
 import gc
 from collections.abc import Callable, Mapping
 
-from .checker import Checker, Kept
+from .checker import Checker, Kept, distinct
 from .document import digest, fields, items, quote, string
-from .exact import BITS, ONE, to_json
+from .exact import BITS, ONE, Interval, to_json
 from .reports import Reporter
 from .rules import NO_HASH, RuleMessage, milliseconds, read_revision
 
@@ -24,6 +25,8 @@ _FIRST_HEARTBEAT = 100  # after a connect, since a monitor believes a site from 
 _ROLL_CALL_JITTER = 100  # spreads a fleet's answers
 _ROLL_CALL_PAUSE = 500  # between answers, however many monitors call
 _BURST, _AFTER_BURST = 20, 1000  # reports this close are a burst, and a heartbeat follows it this soon
+_STEP = 500  # of the wall clock, which a monitor must hear of at once if there are blocks
+_REST = 600000  # between writes that end a doubt, to spare the flash
 _SETTLE = 12000  # just over the longest backoff: a duplicate node would have evicted us by then
 _ROLL_CALL, _ROLL_CALL_WITH_STATE, _ASK = 0x80, 0x81, 0x82
 
@@ -37,6 +40,7 @@ class SiteMachine:
         stored: the arguments of the last `save`.
         save: stores the messages in force, and whether older ones may have been lost. Raises OSError.
         publish: sends a payload on one of the site's topics, such as `report`, retained or not.
+        memory: the sensors whose ranges were in doubt, or None if that is lost, and a function that stores them.
     """
 
     def __init__(
@@ -46,6 +50,7 @@ class SiteMachine:
         stored: tuple[list[bytes], bool],
         save: Callable[[list[bytes], bool], None],
         publish: Callable[[str, bytes, bool], None],
+        memory: tuple[list[str] | None, Callable[[list[str]], None]] = ([], lambda names: None),
     ) -> None:
         self.owner, self.boot, self._save, self._publish = owner, boot, save, publish
         self.clock_offset = self._link = self._attempt = self._seq = self._episodes = self._asked_after = 0
@@ -55,13 +60,14 @@ class SiteMachine:
         self.online = self._repeat_soon = self._new_phase = self._unsteady = self._violating = False
         self.problem = ""  # why the last rule update was refused
         self._refused = (0, NO_HASH)
+        (self._doubted, self._store_doubts), self._stored_at, self._offset = memory, -_NEVER, 0
         self._checker = Checker([], {})
         self.reset()
         try:
             self.updates, self.damaged = [RuleMessage(message) for message in stored[0]], stored[1]
             if any(update.owner != owner for update in self.updates):
                 raise ValueError
-            self._enforce(self.updates, {})
+            self._restart()
         except (ValueError, KeyError, MemoryError):
             self.updates, self.damaged = [], True
 
@@ -91,14 +97,27 @@ class SiteMachine:
     def read(self, readings: Mapping[str, object], now: int) -> None:
         """Take readings, or none to let time pass."""
         if not self._enforcing:
-            self._enforce(self.updates, {})
+            self._restart()
         if self._checker.update(readings, now, self.clock_offset):
             self._report(now)
             if now < self._changed_at + _BURST:  # a broker may drop the end of a burst
                 self._heartbeat_at = min(self._heartbeat_at, now + _AFTER_BURST)
             self._changed_at = now
-        elif now >= self._heartbeat_at:
+        elif now >= self._heartbeat_at or (
+            self._reporter.timed and abs(self.clock_offset - self._offset) > _STEP
+        ):
             self._report(now)
+        elif self._doubted or self._checker.windows:
+            self._remember(now)
+
+    def allowed(self, sensor: str, now: int) -> Interval:
+        """Where a sensor may be, for the site to keep within its rules. Raises ValueError."""
+        from .envelope import allowed
+
+        self.read({}, now)
+        if self.damaged or not self._checker.parts:
+            raise ValueError("the site has no rules")
+        return allowed(self._checker, sensor)
 
     def will(self) -> bytes:
         """The will for a new attempt to connect. An attempt that fails may still set it off."""
@@ -138,6 +157,21 @@ class SiteMachine:
         """A number from 0 to `most` that differs between sites."""
         self._draws += 1
         return int(digest(f"{self.boot} {self._draws}".encode()), 16) % (most + 1)
+
+    def _restart(self) -> None:
+        self._enforce(self.updates, {})
+        self._checker.doubt(self._doubted)
+
+    def _remember(self, now: int) -> None:
+        doubted, stored = self._checker.doubted(now), self._doubted
+        if self.updates and self._enforcing and doubted != stored:
+            if now >= self._stored_at + _REST and stored and all(name in stored for name in doubted):
+                self._stored_at = now
+            else:
+                doubted = distinct((stored or []) + doubted)
+            if doubted != stored:
+                self._doubted = doubted
+                self._store_doubts(doubted)
 
     def _heartbeat(self) -> int:
         return self.updates[-1].heartbeat if self.updates else 10 * ONE
@@ -254,7 +288,7 @@ class SiteMachine:
 
     def _on_roll_call(self, knows_boot: bool, base: int, now: int) -> None:
         """Bring the heartbeat forward. It is a full report unless the caller has our state already."""
-        if not (self._checker.compact and self.online):
+        if not self.online:
             return
         if not knows_boot or base != self._reporter.base:
             self._reporter.base = 0
@@ -276,6 +310,8 @@ class SiteMachine:
     def _report(self, now: int, full: bool = False, leaving: bool = False) -> None:
         self._checker.update({}, now, self.clock_offset)  # a promise that has gone stale must not be repeated
         self._checker.reported(now)
+        self._remember(now)
+        self._offset = self.clock_offset
         state = self.state
         if state == "violation" and not self._violating:
             self._episodes += 1

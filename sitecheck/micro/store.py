@@ -42,6 +42,26 @@ def load(path: str) -> tuple[list[bytes], bool]:
         return [], True
 
 
+def load_doubts(path: str) -> list[str] | None:
+    """The sensors whose ranges the last run had in doubt, or None if that is lost."""
+    try:
+        names, damaged = _read(path + ".doubt") or ([], True)
+    except OSError:
+        return None
+    return None if damaged else [name.decode()[1:-1] for name in names]
+
+
+def save_doubts(path: str, names: list[str]) -> None:
+    """If that fails, remove the older file, which a full flash still allows."""
+    try:
+        save(path + ".doubt", [f"<{name}>".encode() for name in names], False)
+    except OSError:
+        try:
+            os.remove(path + ".doubt")
+        except OSError:
+            pass
+
+
 def board_id(path: str) -> bytes:
     """Bytes that outlast a reboot and differ between boards.
 

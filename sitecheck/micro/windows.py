@@ -1,134 +1,202 @@
 """`block_avg` and `increase` of one sensor, in bounded memory. Imported only for a plan that has one.
 
-They mean what they do in `sitecheck.core.windows`. Times are milliseconds. On each update the checker calls
-`advance`, then `add` if there is a reading, then `bounds`.
+They mean what they do in `sitecheck.core.means` and `sitecheck.core.counter`, which explain the numbers here.
+Times are milliseconds. On each update the checker calls `advance`, then `add` if there is a reading, then `bounds`.
+That gives an interval, and sets `complete` to whether it assumes nothing of a gap.
 """
 
-from .exact import Interval
+from typing import Any
+
+from .exact import INF, Interval
 from .part import Input
 
 BUCKETS = 32  # rises that are within this fraction of the window are kept as one
+_GLITCH_CHANGES = 4
+_MAX_GLITCHES = _MAX_LOWS = 2
 
 
 class BlockAverage:
     """The mean over the last complete block. A step of the wall clock discards it, and the current block."""
 
-    trailing = False
+    trailing = falling = complete = False
     reserve = 0  # the bytes that it may grow by
+    held: Interval | None = None
+    offset: int | None = None  # the clock offset when the current block was opened
+    block = time = expiry = 0
 
     def __init__(self, sensor: Input, length: int) -> None:
         self.sensor, self.length = sensor, length
-        self.held: Interval | None = None
-        self.previous: Interval | None = None
-        self.offset: int | None = None  # the clock offset when the current block was opened
-        self.opened: int | None = None  # the current block's start, if readings cover it so far
-        self.block = self.time = self.expiry = self.least = self.most = 0
 
     def advance(self, now: int, offset: int) -> None:
         """Hold the latest reading up to `now`. `offset` is Unix time minus `now`."""
         length = self.length
         block, into = divmod(now + offset, length)
-        if self.offset is None or abs(offset - self.offset) > max(min(1000, length // 20), length // 10000):
-            self.previous = None
-            self._open(block, now, offset)
-            if into:
-                self.opened = None
-        elif block > self.block:
-            self._hold(now - into)
-            if block > self.block + 1:
-                self.previous = self.held if self.time <= self.expiry else None
-            elif self.opened is None or self.time == self.opened:
-                self.previous = None
-            else:
-                covered = self.time - self.opened
-                self.previous = self.least // covered, -(-self.most // covered)
-            self._open(block, self.time, offset)
+        start = now - into
+        stepped = self.offset is None or abs(offset - self.offset) > max(
+            min(1000, length // 20), length // 10000
+        )
+        if stepped or block > self.block + 1:
+            self.sums = [
+                start - length,
+                0,
+                0,
+                0,
+            ]  # its start, its least and most integral, and the time covered
+            self.time = max(self.time, start - length)
+        if stepped or block > self.block:
+            self._hold(start)
+            start = start if stepped else self.time
+            self.previous, self.sums, self.block, self.offset = self.sums, [start, 0, 0, 0], block, offset
         self._hold(now)
 
     def add(self, value: Interval | None, now: int) -> None:
         """Take a reading. None is one that is unreadable or out of range."""
         self.held, self.expiry = value, now + self.sensor.stale_after
-        if not value and now != self.opened:
-            self.opened = None
 
-    def bounds(self, now: int) -> Interval | None:
-        """An interval that holds the value, or None if readings do not cover the window."""
-        return self.previous
-
-    def _open(self, block: int, time: int, offset: int) -> None:
-        self.block, self.offset = block, offset
-        self.opened = self.time = time
-        self.least = self.most = 0
+    def bounds(self, now: int) -> Interval:
+        """A gap counts as anywhere in the sensor's range."""
+        self.start, least, most, covered = self.previous
+        length, (low, high) = max(self.sums[0] - self.start, 1), self.sensor.span
+        gap = length - covered
+        self.complete = not gap
+        if gap and INF in (-low, high):
+            return low, high
+        return (least + low * gap) // length, -(-(most + high * gap) // length)
 
     def _hold(self, until: int) -> None:
-        if until > self.time:
-            if self.held and until <= self.expiry:
-                self.least += self.held[0] * (until - self.time)
-                self.most += self.held[1] * (until - self.time)
-            else:
-                self.opened = None
-            self.time = until
+        span = min(until, self.expiry) - self.time
+        if self.held and span > 0:
+            self.sums[1] += self.held[0] * span
+            self.sums[2] += self.held[1] * span
+            self.sums[3] += span
+        self.time = max(self.time, until)
 
 
 class Increase:
-    """The sum of a counter's rises since the window's start. `sitecheck.core.counter` explains each rise."""
+    """The sum of a counter's rises, over a window that ends at its latest reading."""
 
     trailing = True
-    reserve = 256 * BUCKETS
+    reserve = 256 * (BUCKETS + _GLITCH_CHANGES)
+    falling = complete = False
+    start = INF  # no reading that was out of range is ever in it
+    last: int | None = None
+    expiry = falling_until = begins = -INF
+    blind_until = INF  # the rise before this time is not known
+    read_at = counted = glitches = 0
+    jump: Any = None  # the anchor before the largest step up,
+    fall: Any = None  # and before the last fall
+    descent: Any = None  # its peak, its lowest reading, its new lows, and rises since
 
-    def __init__(self, sensor: Input, length: int, rollover: int) -> None:
-        self.sensor, self.length, self.rollover = sensor, length, rollover  # a rollover of 0 is none
-        self.buckets: list[list[int]] = []  # first and last time, least and most rise, sum of the dips
-        self.expiry = -1
-        self.covered_from = self.counted = 0
-        self.last: int | None = None
-        self.fallen_from: int | None = None
+    def __init__(self, sensor: Input, length: int, rollover: int, rate: int) -> None:
+        self.sensor, self.length, self.rollover, self.rate = sensor, length, rollover, rate  # 0 is none
+        self.buckets: list[list[int]] = []  # first and last time, least and most rise, and when it was opened
+        self.recent: list[
+            list[int]
+        ] = []  # anchors: a reading, its time, the least rise until then, the next step
 
     def advance(self, now: int, offset: int) -> None:
-        """Forget the rises that have left the window."""
-        while self.buckets and self.buckets[0][1] <= now - self.length:
-            self.buckets.pop(0)
+        """Silence changes nothing."""
 
     def add(self, value: Interval | None, now: int) -> None:
         """Take a reading. None is one that is unreadable or out of range."""
+        after_gap, self.expiry = now > self.expiry, -INF
         if not value or value[0] != value[1] or (self.rollover and not 0 <= value[0] <= self.rollover):
-            self.expiry = -1
             return
-        if now > self.expiry:
-            self.covered_from = now
-        self.expiry = now + self.sensor.stale_after
-        least, most = self._rise(value[0])
-        if least or most:
-            if not self.buckets or now - self.buckets[-1][0] > self.length // BUCKETS:
-                self.buckets.append([now, now, 0, 0, 0])
-            bucket = self.buckets[-1]
-            bucket[1:] = [now, bucket[2] + least, bucket[3] + most, bucket[4] + min(least, 0)]
+        if self.last is None:
+            self.blind_until = self.read_at = now
+        elif value[0] == self.last:
+            self.glitches = 0
+        elif not self._step(self.last, value[0], now, after_gap):
+            return
+        # The start is a little late, so that a reading that comes a little early adds no step.
+        self.begins = max(
+            self.begins, now - self.length + min((now - self.read_at) // 20, self.length // 100)
+        )
+        self.last, self.read_at, self.expiry = value[0], now, now + self.sensor.stale_after
+        while self.buckets and self.buckets[0][1] <= self.begins:
+            self.buckets.pop(0)
 
-    def bounds(self, now: int) -> Interval | None:
-        """An interval that holds the value, or None if readings do not cover the window."""
-        start = now - self.length
-        if now > self.expiry or start < self.covered_from:
-            return None
-        # Of a bucket that has partly left the window, only the dips may remain.
-        least = sum(bucket[2] if bucket[0] > start else bucket[4] for bucket in self.buckets)
-        return max(least, 0), sum(bucket[3] for bucket in self.buckets)
+    def bounds(self, now: int) -> Interval:
+        """Of a bucket that has partly left the window, nothing is certain."""
+        self.falling = self.falling_until > self.begins
+        self.complete = now <= self.expiry and self.blind_until <= self.begins and not self.falling
+        if not self.complete:
+            return 0, INF
+        return sum(b[2] for b in self.buckets if b[0] > self.begins), sum(b[3] for b in self.buckets)
 
-    def _rise(self, new: int) -> Interval:
-        old, self.last = self.last, new
-        if old is None or new == old:
-            return 0, 0
-        if new > old:
-            before, self.fallen_from = self.fallen_from, None
-            if before is not None and 10 * (before - new) <= abs(before):  # the fall was a glitch
-                return min(new - before - self.counted, new - old), new - old
-            return new - old, new - old
-        least, most = new - old, 0  # jitter
-        if 10 * (old - new) > abs(old):  # a reset or a wrap
-            most = self.rollover - old + new if self.rollover else max(new, 0)
-            least = max(new, 0) if 2 * new < old else 0
-            if self.rollover and 4 * old >= 3 * self.rollover and 4 * new <= self.rollover:
-                least = most
-            if self.fallen_from is None:
-                self.fallen_from, self.counted = old, 0
+    def _is_too_fast(self, rise: int, time: int) -> bool:
+        return bool(self.rate) and rise * 3600000 > self.rate * time
+
+    def _step(self, old: int, new: int, now: int, after_gap: bool) -> bool:
+        """Count one change. Returns False for a reading that is too fast to believe."""
+        step, rollover, fall, recent = new - old, self.rollover, self.fall, self.recent
+        least = most = max(step, 0)
+        is_fall = -10 * step > abs(old)
+        if is_fall:
+            most = rollover + step if rollover else max(new, 0)
+            least = most if rollover and 4 * old >= 3 * rollover and 4 * new <= rollover else 0
+        if not self._is_too_fast(most, now - (recent[-1][1] if recent else self.read_at)):
+            self.glitches = 0
+        elif fall and new >= fall[0] and not self._is_too_fast(new - fall[0], now - fall[1]):
+            least, most, self.glitches = 0, new - fall[0], 0  # it is back from a glitch
+        elif self.glitches < _MAX_GLITCHES:
+            self.glitches += 1
+            return False
+        else:
+            least = 0
+        if after_gap and step < 0 and not rollover:  # it may have risen by anything before a reset
+            self.blind_until = now
+        anchor, buckets = [old, self.read_at, self.counted, step], self.buckets
+        if not buckets or now - buckets[-1][4] > self.length // BUCKETS:
+            buckets.append([now, now, 0, 0, now])
+        bucket = buckets[-1]
+        bucket[:4] = [
+            min(bucket[0], self.read_at + 1 if after_gap else now),
+            now,
+            bucket[2] + least,
+            bucket[3] + most,
+        ]
         self.counted += least
-        return least, most
+        self._take_back(new, anchor)
+        self._remember(anchor, new, now)
+        if is_fall:
+            self.fall = anchor
+        return True
+
+    def _take_back(self, new: int, latest: list[int]) -> None:
+        """Cut the least rise since each reading that the counter is back at, the newest first."""
+        large = [anchor for anchor in (self.jump, self.fall) if anchor]
+        excess = 0
+        for value, time, counted, _ in self.recent + [
+            a for a in large if 2 * abs(a[3] + latest[3]) <= abs(a[3])
+        ]:
+            surplus = self.counted - counted - max(new - value, 0)
+            if 10 * (value - new) <= abs(value) and surplus > excess:
+                excess = surplus
+                self.buckets[-1][0] = min(self.buckets[-1][0], time + 1 if latest[3] > 0 else INF)
+        self.counted -= excess
+        for anchor in self.recent + large + [latest]:
+            anchor[2] = min(anchor[2], self.counted)
+        for bucket in reversed(self.buckets):
+            cut = min(excess, bucket[2])
+            bucket[2], excess = bucket[2] - cut, excess - cut
+
+    def _remember(self, anchor: list[int], new: int, now: int) -> None:
+        """Keep the readings that the counter may come back to, and notice if it keeps falling."""
+        old, step, jump, descent = anchor[0], anchor[3], self.jump, self.descent
+        self.recent = (self.recent + [anchor])[-_GLITCH_CHANGES:]
+        if step > 0:
+            if not jump or step >= jump[3] or jump[1] < now - self.length:
+                self.jump = anchor
+            if descent:
+                descent[3] += 1
+                if new >= descent[0] or descent[3] >= _GLITCH_CHANGES:
+                    self.descent = None
+            return
+        if jump and new < jump[0] + jump[3] // 2:
+            self.jump = None
+        if not 0 <= 2 * new < old:  # that is a reset or a wrap
+            peak, lowest, lows, _ = descent or (old, old, 0, 0)
+            self.descent = [peak, min(lowest, new), lows + (new < lowest), 0]
+            if new < lowest and lows >= _MAX_LOWS:
+                self.falling_until = now

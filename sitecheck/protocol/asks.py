@@ -14,7 +14,7 @@ _PERCENT = 100
 
 
 class RollCall(NamedTuple):
-    """Asks a compact site to show that it is alive. `known` is the tag and base of the state that we have."""
+    """Asks a site to show that it is alive. `known` is the tag and base of the state that we have."""
 
     known: tuple[int, int] | None
 

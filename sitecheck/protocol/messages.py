@@ -18,6 +18,7 @@ from sitecheck.core.rules import SitePlan
 from sitecheck.core.status import MAX_LISTED, State
 
 NEWEST_FORMAT = 3
+VERSION = 3  # a node that states it answers a roll call in either form, and remembers a disproved range
 MAX_BYTES = 8 * MIB
 MAX_COUNT = 2**53
 HEARTBEAT, MIN_HEARTBEAT, MAX_HEARTBEAT = 10.0, 0.1, 86400.0
@@ -177,7 +178,7 @@ class RuleUpdate:
             raise ShapeError(f"step {quote(step)} is neither prepare nor commit")
         retired = step == "commit" and document.get("plan", False) is None
         entry = field(document, "entry", dict)
-        _check_storable(entry, depth=5)
+        _check_storable(entry, depth=9)  # as deep as a schedule in it
         return cls(
             fleet=field(document, "fleet", str),
             site=field(document, "site", str),
@@ -201,6 +202,11 @@ def _check_storable(value: object, depth: int) -> None:
             _check_storable(item, depth - 1)
 
 
+def boot_tag(boot: str) -> int:
+    """The 24 bits that stand for a boot in binary messages."""
+    return int(digest(boot, 6), 16)
+
+
 class PartTable(NamedTuple):
     """What a compact site's binary updates refer to by number."""
 
@@ -215,7 +221,7 @@ class PartTable(NamedTuple):
         names = [rule.label for plan in plans for rule in plan.rules]
         names += [name for plan in plans for name in (*plan.columns, *plan.windows)]
         return cls(
-            tag=int(digest(boot, 6), 16),
+            tag=boot_tag(boot),
             parts=tuple(
                 (part.id, part.quiet if part.quiet[0] <= part.quiet[1] else ANYTHING) for part in parts
             ),
@@ -287,6 +293,7 @@ class Report(NamedTuple):
     refused: Refusal | None = None
     table: PartTable | None = None  # only in the compact form
     base: int = 0  # in the compact form, the `seq` of the last message that changed anything
+    version: int = 0  # see VERSION. Earlier nodes state none
 
     @property
     def retired(self) -> bool:
@@ -341,6 +348,7 @@ class Report(NamedTuple):
             refused=Refusal.read(document["refused"]) if "refused" in document else None,
             table=table,
             base=0 if table is None else seq,
+            version=count(document, "version", 0),
         )
 
 

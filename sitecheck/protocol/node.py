@@ -12,7 +12,7 @@ It also publishes its entry of the roster, an outbox of violations that the brok
 Three kinds of message come in:
 - A rule update, from `publish`. The node asks its caller to store it. Only once it is on the disk does the
   node enforce it and report the new revision, which is the acknowledgement.
-- A roll call, from a monitor that has just started or has missed an update. The node reports.
+- A roll call, from a monitor that lacks a current report. The node reports.
 - An ask, under `--confirm`. The node narrows some promises to their exact values, and reports.
 
 Invariants:
@@ -34,6 +34,7 @@ from broker.common.errors import MessageError
 from broker.common.events import Connected, Delivered, Disconnected, Event, Publish, Received
 from broker.common.topics import RETAINED, Topics
 from sitecheck.core.checker import Checker
+from sitecheck.core.parts import Interval
 from sitecheck.core.status import State, Status
 from sitecheck.protocol.asks import Ask, RollCall, decode_request
 from sitecheck.protocol.compact import Encoder, is_update
@@ -41,11 +42,13 @@ from sitecheck.protocol.installed import InstalledRules
 from sitecheck.protocol.messages import (
     HEARTBEAT,
     NO_HASH,
+    VERSION,
     PartTable,
     Refusal,
     Report,
     RuleUpdate,
     Will,
+    boot_tag,
     decode,
     encode,
 )
@@ -58,8 +61,9 @@ MIN_PHASE = 0.2  # to spread the sites out, the first heartbeat after a rollout 
 FIRST_HEARTBEAT_SECONDS = 0.1  # a monitor ignores a node's first report, so the second comes soon
 BURST_SECONDS = 0.02  # reports this close together are a burst, whose end a broker may drop
 AFTER_BURST_SECONDS = 1.0  # so the next heartbeat comes this soon
-ROLL_CALL_JITTER_SECONDS = 0.1
+ROLL_CALL_JITTER_SECONDS = 0.1  # so that a fleet's answers do not reach the broker all at once
 ROLL_CALL_PAUSE_SECONDS = 0.5  # the least time between two answers to roll calls
+CLOCK_STEP_SECONDS = 0.5  # a monitor allows a clock to be 3 s off
 SETTLE_SECONDS = MAX_BACKOFF + 2  # a second node with our client id would disconnect us within this
 
 
@@ -87,6 +91,11 @@ class Store:
 Effect = Publish | Status | Store
 
 
+def _doubts(status: Status) -> object:
+    """What decides which of a site's ranges a monitor may assume once the site is lost."""
+    return status.faulty.keys(), status.promises.keys() | status.assumed.keys()
+
+
 class Node:
     """A site's state machine. Each call returns what to publish, to print and to store, in order."""
 
@@ -98,9 +107,9 @@ class Node:
         self.outbox = Outbox(backlog)
         self.installed = installed
         self.bad_lines = 0
-        self._checker = Checker(installed.plans, compact=installed.compact, confirm=installed.confirm)
+        self.checker = Checker(installed.plans, compact=installed.compact, confirm=installed.confirm)
         self._describe_rules()
-        self._status = self._checker.status()  # as reported
+        self._status = self.checker.status()  # as reported
         self.state: State = self._status.state  # as logged; see Status.local_only
         self._encoder = Encoder()
         self._random = random.Random(boot)
@@ -116,6 +125,7 @@ class Node:
         self._settled_at = -math.inf  # when the present connection stops counting as short
         self._changed_at = -math.inf  # the time of the last report that the checker prompted
         self._called_at = -math.inf  # the time of the last answer to a roll call
+        self._reported_offset = 0.0  # of the wall clock, in the last report
         self._heartbeat_at = math.inf
         self._repeat_soon = False  # the next heartbeat is the quick second report
         self._new_phase = False  # the next heartbeat comes at a random point of the interval
@@ -139,7 +149,7 @@ class Node:
     @property
     def deadline(self) -> float:
         """When `read` next has work, even with no readings."""
-        return min(self._heartbeat_at, self._checker.deadline, self.outbox.deadline)
+        return min(self._heartbeat_at, self.checker.deadline, self.outbox.deadline)
 
     def will(self) -> Publish:
         """The will of the session that is open, or else of a new attempt at one."""
@@ -150,17 +160,27 @@ class Node:
 
     def read(self, readings: dict[str, float], time: Time, age: float = 0.0) -> list[Effect]:
         """Take readings made `age` seconds ago, or none to let time pass."""
-        self._checker.clock_offset = time.wall - time.now
-        effects = self._announce(self._checker.update(readings, time.now, age), time)
+        self._follow_clock(time)
+        effects = self._announce(self.checker.update(readings, time.now, age), time)
         if time.now >= self._heartbeat_at:
             effects += self._report(time)
         if time.now >= self.outbox.deadline:
             self.outbox.tick(time.now)
         return effects + self._send_backlog()
 
+    def allowed(self, sensor: str, time: Time) -> Interval | None:
+        """Where a sensor may be as of the last call, or None if the rules do not say. See `Checker.allowed`."""
+        if self.installed.damaged or not any(sensor in plan.sensors for plan in self.installed.plans):
+            return None
+        return self.checker.allowed(sensor, time.now)
+
+    def resume(self, since: float, time: Time) -> None:
+        """The node has not run since then, and the readings that come next may have queued up meanwhile."""
+        self.checker.sensors.pause(since, time.now)
+
     def handle(self, event: Event, time: Time) -> list[Effect]:
         """Take an event from the connection. Raises MessageError for a message that it refuses."""
-        self._checker.clock_offset = time.wall - time.now
+        self._follow_clock(time)
         match event:
             case Connected():
                 self._online = self._repeat_soon = True
@@ -195,11 +215,11 @@ class Node:
         self.installed, self._refusal = installed, None
         self._leaving = installed.retired  # a retired site sends one last report, with no promises
         self._new_phase = True
-        self._checker.clock_offset = time.wall - time.now
+        self._follow_clock(time)
         effects = self._publish_entry() if installed.revision != before.revision else []
         status = None
         if not installed.checks_like(before):
-            status = self._checker.enforce(
+            status = self.checker.enforce(
                 installed.plans, time.now, compact=installed.compact, confirm=installed.confirm
             )
         self._describe_rules()
@@ -210,12 +230,19 @@ class Node:
         self._refusal = Refusal(installed.revision, reason)
         return self._full_report(time)
 
+    def _follow_clock(self, time: Time) -> None:
+        """A monitor judges blocks by the clock in our last report, so it must hear of a step at once."""
+        offset = time.wall - time.now
+        if self._has_blocks and self._online and abs(offset - self._reported_offset) > CLOCK_STEP_SECONDS:
+            self._heartbeat_at = min(self._heartbeat_at, time.now)
+        self.checker.clock_offset = offset
+
     def _describe_rules(self) -> None:
         plans = self.installed.plans
         self._has_shared_constraint = any(plan.shares for plan in plans)
         self._has_blocks = any(plan.has_blocks for plan in plans)
         self._assumes = any(settings.assume_range for plan in plans for settings in plan.sensors.values())
-        self._table = PartTable.of(self.boot, self._checker.parts, plans) if self.compact else None
+        self._table = PartTable.of(self.boot, self.checker.parts, plans) if self.compact else None
 
     def _on_rule_update(self, update: RuleUpdate, retained: bool, time: Time) -> list[Effect]:
         if (update.fleet, update.site) != (self.fleet, self.site):
@@ -231,14 +258,14 @@ class Node:
         if ask.boot != self.boot or not self._asked_after < ask.seq <= self._seq:
             return []
         self._asked_after = ask.seq
-        return self._announce(self._checker.ask(ask.parts, time.now), time, asked=True)
+        return self._announce(self.checker.ask(ask.parts, time.now), time, asked=True)
 
     def _on_roll_call(self, call: RollCall, time: Time) -> None:
         """Bring the heartbeat forward. It is a full report unless the caller has our state already."""
-        if self._table is None or not self._online:
+        if not self._online:
             return
-        sent = self._encoder.sent
-        if sent is None or call.known != (self._table.tag, sent.base):
+        sent, tag = self._encoder.sent, boot_tag(self.boot)
+        if sent is None or call.known != (tag, sent.base):
             self._encoder.restart()
         due = max(
             time.now + self._random.uniform(0, ROLL_CALL_JITTER_SECONDS),
@@ -246,7 +273,7 @@ class Node:
         )
         if due < self._heartbeat_at:
             self._heartbeat_at = self._called_at = due
-            if call.known is None or call.known[0] != self._table.tag:
+            if call.known is None or call.known[0] != tag:
                 self._repeat_soon = True
 
     def _publish_entry(self) -> list[Effect]:
@@ -269,7 +296,7 @@ class Node:
         if status.local_only:
             return [status]
         was, self._status = self._status, status
-        if self._assumes and status.faulty.keys() != was.faulty.keys():
+        if self._assumes and _doubts(status) != _doubts(was):
             self._encoder.restart()  # a later monitor must find a disproved range in the retained report
         episode = self._note_episode(was.state, status, time)
         effects = [*self._report(time, episode), status]
@@ -300,7 +327,7 @@ class Node:
             return []
         # A report that the checker did not prompt must not repeat a promise that has since gone stale.
         # If one has, `_announce` calls us again with the new status, and that report serves for this one.
-        effects = self._announce(self._checker.update({}, time.now), time)
+        effects = self._announce(self.checker.update({}, time.now), time)
         if any(isinstance(effect, Publish) for effect in effects):
             return effects
         leaving, self._leaving = self._leaving, False
@@ -308,7 +335,7 @@ class Node:
         self._heartbeat_at = time.now + self._next_interval()
         if unsteady:
             self._heartbeat_at = min(self._heartbeat_at, self._settled_at)
-        self._seq += 1
+        self._seq, self._reported_offset = self._seq + 1, time.wall - time.now
         payload = self._encoder.encode(self._current_report(time, unsteady))
         retain = not (leaving or is_update(payload))
         return [Publish(self.topics.site(self.site, "report"), payload, retain, receipt), *effects]
@@ -321,7 +348,7 @@ class Node:
             self._new_phase = False
             return self.heartbeat * self._random.uniform(MIN_PHASE, 1)
         newest = self.installed.newest
-        return self._random.uniform(*heartbeat_range(self.heartbeat, newest and newest.keepalive))
+        return self._random.uniform(*heartbeat_range(self.heartbeat, newest.keepalive if newest else None))
 
     def _current_report(self, time: Time, unsteady: bool) -> Report:
         installed, status = self.installed, self._status
@@ -341,13 +368,14 @@ class Node:
             at=round(time.wall, 3) if self._has_blocks else round(time.wall),
             host=self.host,
             broken=status.broken,
-            unknown=self._checker.unknown_sensors,
+            unknown=self.checker.unknown_sensors,
             bad_lines=self.bad_lines,
             unsteady=unsteady,
             assumed=status.assumed,
             faulty=status.faulty,
             refused=self._refusal,
             table=self._table,
+            version=VERSION,
         )
 
     def _send_backlog(self) -> list[Effect]:

@@ -22,6 +22,7 @@ from broker.common.topics import check_name
 from sitecheck.core.documents import quote
 from sitecheck.core.status import Status
 from sitecheck.protocol.node import Effect, InstalledRules, Node, Store, Time
+from sitecheck.runtime.memory import Clock, Keeper
 from sitecheck.runtime.ratelimit import RateLimit
 from sitecheck.runtime.statedir import StateDir
 from sitecheck.sources.arrivals import Arrival, Batch
@@ -36,6 +37,8 @@ _MAX_QUEUED = 200  # sets of readings; a faster source waits
 _MAX_IN_A_TURN = 100  # so that a fast source cannot keep us from the socket and the timers
 _MAX_UNCONFIRMED = 5000  # reports. Past this, a new session with only the latest state is quicker
 OUTBOX_BURST, OUTBOX_INTERVAL = 10, 60.0  # writes of the outbox at once, and seconds between further ones
+PAUSE_SECONDS = 1.5  # the loop turns twice a second, so a longer wait means that the process was not running
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _TIMESYNC = Path("/run/systemd/timesync")
 
 log = logging.getLogger(__name__)
@@ -48,6 +51,13 @@ def _time() -> Time:
 def _clock_is_set() -> bool:
     """Whether the wall clock is synchronised. A board with no RTC boots with the time at which it stopped."""
     return os.path.exists(_TIMESYNC / "synchronized") or not os.path.exists(_TIMESYNC)
+
+
+def _clock() -> Clock:
+    try:
+        return Clock(_BOOT_ID.read_text().strip(), _clock_is_set())
+    except OSError:
+        return Clock("", _clock_is_set())
 
 
 class Agent:
@@ -83,7 +93,7 @@ class Agent:
         self._disk = StateDir(state_dir, check_name("fleet", fleet), check_name("site", site))
         try:
             installed, backlog = self._disk.load_rules(), self._disk.load_backlog()
-            identity = self._disk.identity()
+            identity, memory = self._disk.identity(), self._disk.load_memory()
         except BaseException:
             self._disk.close()
             raise
@@ -109,7 +119,9 @@ class Agent:
         self._subscriber: Subscriber | None = None
         if sensor_access is not None:
             self._subscriber = Subscriber(sensor_access, keepalive or KEEPALIVE, self.deliver)
+        self._polled, self._awake_at = polled, math.inf
         self._follow(installed)
+        self._keeper = Keeper(self.node, self._intake, memory, _time(), _clock())
         self._tune_connection(brought_readings=False)
 
     @property
@@ -147,6 +159,7 @@ class Agent:
                 # A clean disconnect sends no will, so our `ok` would stand.
                 self._connection.send(self.node.will())
                 self._flush()
+                self._remember(stopping=True)
                 if self._recorder is not None:
                     self._recorder.close()
         self.bad_lines.summarise()
@@ -168,10 +181,25 @@ class Agent:
         self._check_queued()
         self._check(self._intake.tick(_time()))
         self.node.bad_lines = self.bad_lines.count
-        self._perform(self.node.read({}, _time()))
+        self._perform(self.node.read({}, self._time()))
+        self._remember()
         self._save_outbox()
         if self._recorder is not None and (piece := self._recorder.outgoing()):
             self._connection.send(piece)
+
+    def _time(self) -> Time:
+        """The time, for the node. It is first told of any pause, since what has queued up only seems new."""
+        time = _time()
+        since, self._awake_at = self._awake_at, time.now
+        if time.now - since > PAUSE_SECONDS:
+            self.node.resume(since, time)
+            if self._polled:  # nobody has looked at those files meanwhile
+                self._perform(self.node.read(dict.fromkeys(self._polled, math.nan), time))
+        return time
+
+    def _remember(self, *, stopping: bool = False) -> None:
+        if (memory := self._keeper.due(_time(), stopping=stopping)) is not None:
+            self._disk.save_memory(memory)
 
     def _check_queued(self) -> None:
         for _ in range(min(self._arrivals.qsize(), _MAX_IN_A_TURN)):
@@ -179,7 +207,7 @@ class Agent:
 
     def _check(self, batches: list[Batch]) -> None:
         for readings, made in batches:
-            time = _time()
+            time = self._time()
             if self._recorder is not None:
                 self._recorder.add(readings, made)
             self._perform(self.node.read(readings, time, max(time.now - made, 0)))
@@ -239,13 +267,14 @@ class Agent:
 
     def _handle(self, event: Event) -> None:
         try:
-            self._perform(self.node.handle(event, _time()))
+            self._perform(self.node.handle(event, self._time()))
         except MessageError as error:
             self._refused.add(event.topic if isinstance(event, Received) else "", f"refused: {error}")
 
     def _perform(self, effects: list[Effect]) -> None:
         for effect in effects:
             if isinstance(effect, Publish):
+                self._remember()
                 self._connection.send(effect)
             elif not isinstance(effect, Store):
                 self._save_outbox()  # first, so that what is printed survives a power cut
@@ -253,7 +282,7 @@ class Agent:
             elif self._disk.save_rules(effect.installed):
                 brought_readings = self._brings_readings
                 self._follow(effect.installed)
-                self._perform(self.node.stored(effect.installed, _time()))
+                self._perform(self.node.stored(effect.installed, self._time()))
                 self._tune_connection(brought_readings=brought_readings)
                 self._log_rules()
             else:

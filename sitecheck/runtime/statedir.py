@@ -1,4 +1,4 @@
-"""The node's state directory: its rules, its outbox and its identity, each in one file with a checksum."""
+"""The node's state directory: its rules, outbox, identity and memory, each in one file with a checksum."""
 
 import logging
 import os
@@ -15,9 +15,11 @@ from sitecheck.core.parts import digest
 from sitecheck.protocol.messages import RuleUpdate
 from sitecheck.protocol.node import InstalledRules
 from sitecheck.protocol.outbox import Backlog
+from sitecheck.runtime.memory import Memory
 
 NEWEST_STATE_FORMAT = 3
 _MAX_BYTES = 256 * MIB  # 32 layers of the largest rule update
+_FORGOTTEN = "After a restart, windows fill again and no range is assumed until its sensor has been read."
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
@@ -29,6 +31,7 @@ class StateDir:
     def __init__(self, path: Path, fleet: str, site: str) -> None:
         self._path, self._owner = path, [fleet, site]
         self._rules, self._outbox = path / "rules.json", path / "outbox.json"
+        self._memory = path / "memory.json"
         self._failing: set[Path] = set()
         self._lock = ExitStack()
         self.failure = ""  # why the last write that failed did so
@@ -84,6 +87,16 @@ class StateDir:
             damaged=Backlog(),
             outcome="The past violations in it are lost.",
         )
+
+    def load_memory(self) -> Memory | None:
+        """What the last run knew of its sensors, unless that is lost."""
+        return self._load(self._memory, Memory.read, absent=None, damaged=None, outcome=_FORGOTTEN)
+
+    def save_memory(self, memory: Memory) -> None:
+        """Store it. If that fails, remove the older one, which a full disk still allows."""
+        if not self._save(self._memory, memory.to_json(), 1, _FORGOTTEN):
+            with suppress(OSError):
+                self._memory.unlink()
 
     def save_rules(self, installed: InstalledRules) -> bool:
         """Store the rules. Returns whether they are on the disk."""

@@ -8,7 +8,8 @@ Invariants:
 1. A reading is never newer than its arrival. A timestamp can only make it older.
 2. An older sample never replaces a newer one, and a repeated timestamp never makes a reading newer.
 3. A retained message counts only if we saw it live, it has a date that nothing contradicts, or its sensor
-   never goes stale.
+   never goes stale. Even then it must be the value that we last knew, unless its timestamp is later or we have
+   never had one: a broker that crashes goes back to an old save.
 """
 
 import math
@@ -59,16 +60,17 @@ class Freshness:
         self._lead = 0.0  # how far ahead of ours the device's clock is known to run
         self._seen_ahead = False
         self._uses_wall_clock = False
-        self._last_live = self._last_retained = math.nan
+        self.last_known: float | None = None  # through disconnects and restarts. NaN if it has been discarded
 
     def discard(self) -> Reading:
         """Make the sensor unknown until a new sample comes. A repeat of the last one is not new."""
-        self.reading = UNKNOWN
+        self.reading, self.last_known = UNKNOWN, math.nan
         return UNKNOWN
 
     def continue_from(self, old: "Freshness") -> None:
         """Keep the device's newest timestamp through a change of settings, so a late sample stays late."""
         self._newest, self._lead, self._seen_ahead = old._newest, old._lead, old._seen_ahead
+        self.last_known = old.last_known
         # A repeat of the last sample is decoded anew, and keeps its age.
         self._at_newest, self._uses_wall_clock = Reading(math.nan, old.reading.made), old._uses_wall_clock
 
@@ -82,7 +84,6 @@ class Freshness:
     def on_live(self, sample: Sample, time: Time, *, may_be_forecast: bool = False) -> Reading | None:
         """The reading after a sample that has just been sent, or None if the sample adds nothing."""
         value, timestamp, age = sample
-        self._last_live = value
         if timestamp is None:
             if self._policy == "all" and not age and not math.isnan(value):
                 self._hint("--timestamps all", "a reading with no timestamp. Name its key with `timestamp`")
@@ -120,10 +121,12 @@ class Freshness:
         if timestamp is not None and self._is_late(timestamp):
             return None
         if math.isinf(self._stale_after):
-            # A value that we have seen replaced or discarded was left behind on the broker.
-            left_behind = value != self.reading.value and value in (self._last_live, self._last_retained)
-            self._last_retained = value
-            return None if left_behind and timestamp is None else self._accept(sample, time.now, time)
+            if self.last_known in (None, value) or (timestamp is not None and self._newest is not None):
+                return self._accept(sample, time.now, time)
+            self._hint(
+                "retained reading", "a retained value that may be an old one. It is unknown until the next"
+            )
+            return None
         if timestamp is not None and timestamp.has_zone:
             self._seen_ahead |= timestamp.seconds > time.wall + CLOCK_TOLERANCE
         if self._policy == "none":
@@ -144,6 +147,7 @@ class Freshness:
 
     def _accept(self, sample: Sample, made: float, time: Time, *, uses_wall_clock: bool = False) -> Reading:
         self.reading, self._uses_wall_clock = Reading(sample.value, made), uses_wall_clock
+        self.last_known = sample.value
         if (timestamp := sample.timestamp) is not None:
             if math.isnan(timestamp.seconds) and self._newest is not None:
                 # One garbled timestamp must not make us forget how far the clock had come.
@@ -171,6 +175,7 @@ class Freshness:
         if value != before:
             self._at_newest = Reading(value, made)
             self.reading = self._at_newest if math.isfinite(made) else UNKNOWN
+            self.last_known = self.reading.value
         if time.now - made > self._stale_after:
             self._hint("repeated timestamp", f"a timestamp that has stopped, so it is stale. {_OPT_OUT}")
         return self.reading

@@ -55,6 +55,7 @@ class Intake:
         self._sensors: dict[str, SensorSettings] = {}
         self._freshness: dict[str, Freshness] = {}
         self._topic_sensors: dict[str, TopicSensor] = {}
+        self._never_stale: list[str] = []
         self._streamed: set[str] = set()  # sensors that the stream has given a reading
         self._made: dict[str, float] = {}  # the date of each sensor's last batch
         self._clock_offset: float | None = None
@@ -78,6 +79,7 @@ class Intake:
                 if name in replaced and _clock_source(settings) == _clock_source(old[name]):
                     self._freshness[name].continue_from(replaced[name])
         self._topics.follow(self._topic_sensors.values())
+        self._never_stale = [name for name, each in self._sensors.items() if each.stale_after == math.inf]
         # A stream may carry anything, and a field that happens to share a name must not mask a sensor's source.
         self._rows.follow(
             self._sensors, {n for n, s in self._sensors.items() if not (s.topic or n in self._polled)}
@@ -87,6 +89,18 @@ class Intake:
         for arrival, time in self._spare.take(added):
             batches += self._batches(self._read(arrival, time, added))
         return batches
+
+    def last_values(self) -> dict[str, float | None]:
+        """The last value of each sensor that never goes stale and has had one. None is one that is not known."""
+        values = ((name, self._freshness[name].last_known) for name in self._never_stale)
+        return {name: value if math.isfinite(value) else None for name, value in values if value is not None}
+
+    def expect(self, values: Mapping[str, float | None] | None) -> None:
+        """Take the `last_values` of the run before, or None if they are lost."""
+        for name in self._never_stale:
+            if values is None or name in values:
+                value = None if values is None else values[name]
+                self._freshness[name].last_known = math.nan if value is None else value
 
     def take(self, arrival: Arrival, time: Time) -> list[Batch]:
         """The readings in what arrived at `time`."""
@@ -105,7 +119,12 @@ class Intake:
         return batches
 
     def tick(self, time: Time) -> list[Batch]:
-        """Withdraw the readings that were dated by a wall clock that has since been corrected."""
+        """Withdraw the readings that were dated by a wall clock that has since been corrected.
+
+        Also tell the checker of a device that was offline already when a plan gave it `when_offline`.
+        """
+        if offline := self._topics.newly_offline(time):
+            return self._batches(offline) + self.tick(time)
         offset = time.wall - time.now
         if self._clock_offset is None:
             self._clock_offset = offset

@@ -3,6 +3,7 @@
 Invariants:
 1. While the connection is down its sensors are unknown, since a change would be missed.
 2. A sensor is unknown while its `availability` topic says offline, and after that until a new reading.
+   With `when_offline` it reads OFFLINE instead, for as long as we are connected and that topic says so.
 3. A reading that cannot go stale, or that was retained, counts only once that topic has said online.
 4. A retained message never overrides a live one on the same connection.
 """
@@ -18,6 +19,7 @@ from broker.common.text import join_truncated
 from broker.common.topics import topic_fault
 from sitecheck.core.documents import quote
 from sitecheck.core.settings import SensorSettings
+from sitecheck.core.status import OFFLINE
 from sitecheck.protocol.node import Time
 from sitecheck.sources.decoding import Sample, SensorDecoder
 from sitecheck.sources.freshness import UNKNOWN, Freshness, Reading
@@ -70,6 +72,8 @@ class TopicReader:
         self._by_availability: dict[str, list[TopicSensor]] = {}
         self._online: dict[str, bool] = {}  # by availability topic; absent until it is heard
         self._heard_live: set[str] = set()  # availability topics, on this connection
+        self._offline: set[str] = set()  # those that say offline in so many words, on this connection
+        self._replanned = False
 
     @property
     def topics(self) -> list[str]:
@@ -85,6 +89,16 @@ class TopicReader:
                 self._by_availability.setdefault(sensor.settings.availability, []).append(sensor)
         self._online = {topic: said for topic, said in self._online.items() if topic in self._by_availability}
         self._heard_live &= self._by_availability.keys()
+        self._offline &= self._by_availability.keys()
+        self._replanned = bool(self._offline)
+
+    def newly_offline(self, time: Time) -> dict[str, Reading]:
+        """After `follow`: the readings of the sensors with `when_offline` whose devices are offline."""
+        if not self._replanned:
+            return {}
+        self._replanned = False
+        sensors = (sensor for topic in self._offline for sensor in self._by_availability[topic])
+        return {s.name: Reading(OFFLINE, time.now) for s in sensors if s.settings.when_offline is not None}
 
     def on_message(self, message: Received, time: Time) -> dict[str, Reading]:
         """The readings that a message changes."""
@@ -102,10 +116,13 @@ class TopicReader:
         """Make every sensor unknown. A retained copy of its last message will restore its reading."""
         self._online = {topic: False for topic, online in self._online.items() if not online}
         self._heard_live.clear()
+        self._offline.clear()
         sensors = [sensor for sensors in self._by_topic.values() for sensor in sensors]
         for sensor in sensors:
             sensor.heard_live, sensor.held_since = False, None
-        return {sensor.name: UNKNOWN for sensor in sensors if sensor.ever_heard}
+        return {
+            sensor.name: UNKNOWN for sensor in sensors if sensor.ever_heard or sensor.settings.availability
+        }
 
     def _parse(self, message: Received) -> object:
         """The JSON in a message, or else its text."""
@@ -131,11 +148,14 @@ class TopicReader:
                 topic, "an `availability` message that is not online or offline counts as offline"
             )
         was_offline, self._online[topic] = self._online.get(topic) is False, bool(online)
+        (self._offline.add if online is False else self._offline.discard)(topic)
         readings = {}
         for sensor in self._by_availability[topic]:
             held_since, sensor.held_since = sensor.held_since, None
             if not online or (was_offline and (held_since is None or time.now - held_since > BIRTH_SECONDS)):
                 readings[sensor.name] = sensor.freshness.discard()
+                if online is False and sensor.settings.when_offline is not None:
+                    readings[sensor.name] = Reading(OFFLINE, time.now)
             elif held_since is not None:
                 readings[sensor.name] = sensor.freshness.reading
         return readings

@@ -261,12 +261,15 @@ def increase():
     script.read("the window is not full", after=30000, x=910)
     script.read("now it is", after=30000, x=920)
     script.read("a large rise", after=10000, x=990)
-    script.read("it leaves the window", after=61000)
+    script.read("silence does not end a violation", after=61000)
+    script.read("a reading does, once the rise has left the window", x=990)
     script.read("a wrap at 1000 is a rise of 30", after=10000, x=20)
     script.read("with this one, 90", after=10000, x=80)
     script.read("an unreadable counter", x=None)
-    script.read("needs a whole window again", x=81)
-    script.read("which it now has", after=61000)
+    script.read("is known again at its next reading, which gives the rise in the gap", x=81)
+    script.read("all of that leaves the window", after=61000, x=81)
+    script.read("a spike looks like a rise", after=5000, x=400)
+    script.read("until the counter takes it back", after=5000, x=82)
     return script
 
 
@@ -284,8 +287,7 @@ def free_the_bands(report, checker):
             if tracker.bare and tracker.quality is KNOWN:
                 value = [tracker.value, tracker.value]
             else:
-                least, most = tracker.least + tracker.range_least, tracker.most + tracker.range_most
-                value = [nullable(float_below(least)), nullable(float_above(most))]
+                value = [nullable(float_below(tracker.least)), nullable(float_above(tracker.most))]
             is_quiet = interval == list(map(nullable, tracker.part.quiet)) and tracker._loan is None
             if not is_quiet and interval != value:
                 report[group][part] = {"holds": value}
@@ -301,7 +303,7 @@ def record(scenario):
         ]
         for message, payload in zip(step["expect"]["messages"], sent, strict=True):
             if "report" in message:
-                free_the_bands(message["report"], driver.node._checker)
+                free_the_bands(message["report"], driver.node.checker)
                 message["example"] = (
                     {"hex": payload.hex()} if is_update(payload) else {"text": payload.decode()}
                 )

@@ -43,7 +43,7 @@ def test_the_micropython_node_passes_by_the_documented_command(bundle):
             "bounds",
             "import sitecheck_micro.part as m; m.holds = lambda i, a, b: i[0] <= a and b - (1 << 140) <= i[1]",
         ),
-        ("compact_reports", "import sitecheck_micro.part as m; m.Part._fit = lambda self, *_: self.quiet"),
+        ("compact_reports", "import sitecheck_micro.part as m; m.Part._fit = lambda *_: (0, 1)"),
         ("staleness", "import sitecheck_micro.rules as m; m.milliseconds = lambda text: 10**9"),
     ],
 )

@@ -1,18 +1,26 @@
 """Seeded schedules of faults against the real state machines, and proof that they catch each missing rule."""
 
+import math
 from collections import Counter
 
 import pytest
 
+from planner.monitor.attendance import Attendance
 from planner.monitor.evidence import Evidence
+from planner.monitor.ledger import ConstraintSum
 from planner.monitor.monitor import Monitor
+from planner.monitor.presence import Presence
 from planner.rollout.rollout import Rollout
+from sitecheck.core.budget import Budget
 from sitecheck.core.checker import Checker
+from sitecheck.core.counter import Increase
 from sitecheck.core.inputs import SensorInput
+from sitecheck.core.sensors import Sensors
 from sitecheck.core.tracker import KNOWN, Promise, Tracker
 from sitecheck.protocol.compact import Update
 from sitecheck.sources.freshness import Freshness
-from tests.fleet.schedule import FAMILIES, WIRES, Schedule, run, seeds
+from tests.fleet.plans import FAMILIES, WIRES
+from tests.fleet.schedule import Schedule, run, seeds
 
 
 @pytest.mark.parametrize("wire", WIRES)
@@ -88,7 +96,7 @@ def count_a_grant_when_it_is_sent(patch):
                 if (promise := tally.promises.get(site)) and promise.quality is KNOWN:
                     low, high = promise.interval
                     tally.enter(site, member, Promise(KNOWN, (low, low + 0.4 * (high - low))))
-                    self._emit([tally])
+                    self._moved[tally] = None
         return messages
 
     patch(Monitor, "asks", hasty)
@@ -99,28 +107,109 @@ def use_a_grant_without_reporting_it(patch):
     record = Checker._record
 
     def silent(self, tracker: Tracker, *before):
-        urgent, loan = record(self, tracker, *before), tracker._loan
-        if loan is not None and tracker.promise == Promise(KNOWN, (loan.low, loan.high)):
+        urgent = record(self, tracker, *before)
+        if tracker._loan is not None and tracker._loan.step:
             self._promises_changed = urgent = False
         return urgent
 
     patch(Checker, "_record", silent)
 
 
+def believe_a_run_that_was_replaced(patch):
+    def sole_survivor(self, now):
+        alive = [run for run in self._runs if now < run.alive_until]
+        return alive[0].report if len(alive) == 1 and alive[0].proven and not alive[0].is_behind else None
+
+    patch(Presence, "_hear", lambda self, run, seq, now: setattr(self, "_last", run))
+    patch(Presence, "believed", sole_survivor)
+
+
+def forget_a_disproved_range_at_a_restart(patch):
+    patch(Sensors, "doubt", lambda self, names: None)
+
+
+def forget_a_fault_at_the_next_good_reading(patch):
+    take = Sensors._take_number
+
+    def forgetful(self, sensor, value):
+        take(self, sensor, value)
+        sensor.disproved_until = sensor.disproved_until if sensor.disproved else -math.inf
+
+    patch(Sensors, "_take_number", forgetful)
+
+
+def date_a_backlog_at_the_resume(patch):
+    patch(Sensors, "pause", lambda self, since, now: None)
+
+
+def trust_any_clock(patch):
+    patch(Monitor, "_skew", lambda self, record: 0.0)
+
+
+def rest_violated_on_an_old_block(patch):
+    patch(ConstraintSum, "is_outdated", lambda self, sent: False)
+
+
+def never_take_a_rise_back(patch):
+    patch(Increase, "_take_back", lambda self, least, new, latest: (least, self._read_at))
+
+
+def take_silence_for_no_rise(patch):
+    patch("sitecheck.core.counter.JITTER", math.inf)
+    patch("sitecheck.core.counter.MIN_TICKS_PER_WINDOW", 0.1)
+
+
+def take_every_fall_for_jitter(patch):
+    patch("sitecheck.core.counter.MAX_LOWS", math.inf)
+
+
+def believe_any_retained_value(patch):
+    patch(Freshness, "last_known", property(lambda self: None, lambda self, value: None), raising=False)
+
+
+def never_call_a_site_in_the_json_form(patch):
+    patch(Attendance, "_may_call", lambda self, record, urgent: self._roster.compact)
+
+
+def never_ask_again_after_a_slow_report(patch):
+    patch(Monitor, "_wants_report", lambda self, record, report, tally: False)
+
+
+def spend_without_limit(patch):
+    patch(Budget, "spend", lambda self: None)
+
+
+WRONG = "wrong ok|wrongly violated|broken promise"
+STUCK = "no right verdict|monitors disagree"
+
+
 @pytest.mark.parametrize(
-    ("weaken", "family", "wire"),
+    ("weaken", "family", "wire", "failure"),
     [
-        (add_up_faulty_readings, "settings", "json"),
-        (take_late_samples, "lending", "json"),
-        (refresh_on_a_repeated_timestamp, "settings", "json"),
-        (believe_outdated_settings, "settings", "json"),
-        (overlook_a_lost_update, "lending", "compact"),
-        (count_a_grant_when_it_is_sent, "lending", "json"),
-        (use_a_grant_without_reporting_it, "lending", "compact"),
+        (add_up_faulty_readings, "settings", "json", WRONG),
+        (take_late_samples, "lending", "json", WRONG),
+        (refresh_on_a_repeated_timestamp, "settings", "json", WRONG),
+        (believe_outdated_settings, "settings", "json", WRONG),
+        (overlook_a_lost_update, "lending", "compact", WRONG),
+        (count_a_grant_when_it_is_sent, "lending", "json", WRONG),
+        (use_a_grant_without_reporting_it, "lending", "compact", WRONG),
+        (believe_a_run_that_was_replaced, "holding", "compact", f"{WRONG}|{STUCK}"),
+        (forget_a_disproved_range_at_a_restart, "settings", "compact", WRONG),
+        (forget_a_fault_at_the_next_good_reading, "means", "json", WRONG),
+        (date_a_backlog_at_the_resume, "means", "json", WRONG),
+        (trust_any_clock, "means", "compact", WRONG),
+        (rest_violated_on_an_old_block, "means", "compact", WRONG),
+        (never_take_a_rise_back, "counters", "json", WRONG),
+        (take_silence_for_no_rise, "counters", "compact", WRONG),
+        (take_every_fall_for_jitter, "counters", "json", WRONG),
+        (believe_any_retained_value, "tariffs", "json", WRONG),
+        (never_call_a_site_in_the_json_form, "moving", "json", STUCK),
+        (never_ask_again_after_a_slow_report, "means", "compact", STUCK),
+        (spend_without_limit, "lending", "compact", "cost"),
     ],
 )
-def test_the_simulation_fails_when_a_safety_rule_is_removed(monkeypatch, weaken, family, wire):
+def test_the_simulation_fails_when_a_rule_is_removed(monkeypatch, weaken, family, wire, failure):
     weaken(monkeypatch.setattr)
-    with pytest.raises(AssertionError, match=r"wrong ok|wrongly violated|broken promise"):
+    with pytest.raises(AssertionError, match=failure):
         for seed in seeds(family, 400, wire):
             run(seed)

@@ -1,7 +1,9 @@
 """A simulated broker and network around the real Node, Rollout and Monitor."""
 
+import math
 import random
 from collections import Counter, deque
+from typing import NamedTuple
 
 from broker.common.errors import MessageError
 from broker.common.events import Connected, Delivered, Disconnected, Publish, Received
@@ -10,71 +12,118 @@ from planner.rollout.rollout import Rollout, SupersededError
 from sitecheck.protocol.node import InstalledRules, Node, Store, Time
 from sitecheck.protocol.outbox import Backlog
 
+ACK_SECONDS = 5  # after which a client gives up on a link that does not acknowledge
+
 
 def matches(pattern, topic):
     head, plus, tail = pattern.partition("+")
     return topic.startswith(head) and topic.endswith(tail) if plus else pattern == topic
 
 
-class Client:
-    """One program's link to the broker: a queue each way, which an `unruly` link reorders, repeats and drops."""
+class Packet(NamedTuple):
+    """A message on a link. `note` is what the oracle knows of it, and no program sees that."""
 
-    unruly = False
+    message: object
+    due: float = 0.0
+    note: object = None
+
+
+class Client:
+    """One program's link to the broker: a queue each way, which an `unruly` link reorders and repeats."""
+
+    unruly = paused = False
+    keepalive = 15
 
     def __init__(self, world):
         self.world, self.online = world, False
         self.up, self.down = deque(), deque()
         self.will = None
+        self.delay = 0.0  # each way
+        self.connections = 0
+        self.cut = False  # the link carries nothing, and neither end has been told
+        self._gives_up_at = math.inf
         self._wanted = {}  # by topic
 
     def connect(self):
-        if not self.online:
+        if not (self.online or self.paused):
+            self.world.close_old_session(self)
             self.online = True
+            self.connections += 1
             self.handle(Connected())
             for topic, payload in self.world.retained.items():
-                self.offer(Received(topic, payload, retained=True))
+                self.offer(Received(topic, payload, retained=True), self.world.notes.get(payload))
 
     def disconnect(self):
         if self.online:
-            self.online = False
+            if self.will and not self.cut:
+                self.world.route(self.will, self.note(self.will))
+            self.online = self.cut = False
+            self._gives_up_at = math.inf
+            self.up.clear()
+            self.down.clear()
+            self.handle(Disconnected())
+
+    def cut_link(self):
+        """A NAT forgets the connection. The broker sends the will only when its keepalive runs out."""
+        if self.online and not self.cut:
+            self.cut, self._gives_up_at = True, self.world.now + (ACK_SECONDS if self.up else self.keepalive)
             self.up.clear()
             self.down.clear()
             if self.will:
-                self.world.route(self.will)
-            self.handle(Disconnected())
+                due = self.world.now + 1.5 * self.keepalive
+                self.world.dead_sessions.append((self, Packet(self.will, due, self.note(self.will))))
 
-    def offer(self, message):
-        if not self.online:
+    def mind_link(self):
+        if self.world.now >= self._gives_up_at and not self.paused:
+            self.disconnect()
+            self.connect()
+
+    def note(self, message):
+        return None
+
+    def arrived(self, packet):
+        pass
+
+    def offer(self, message, note=None):
+        if not self.online or self.cut:
             return
         wanted = self._wanted.get(message.topic)
         if wanted is None:
             wanted = any(matches(pattern, message.topic) for pattern in self.machine.subscriptions)
             self._wanted[message.topic] = wanted
         if wanted:
-            self.down.append(message)
+            self.down.append(Packet(message, self.world.now + self.delay, note))
 
     def send(self, messages):
-        self.up.extend(messages if self.online else ())
+        for message in messages if self.online else ():
+            packet = Packet(message, self.world.now + self.delay, self.note(message))
+            if self.cut:
+                self._gives_up_at = min(self._gives_up_at, self.world.now + ACK_SECONDS)
+            else:
+                self.up.append(packet)
 
     def move(self, queue):
         """Let one message through."""
-        chance = self.world.chance
-        chaos = self.unruly and self.world.chaos
+        world = self.world
+        chance, chaos = world.chance, self.unruly and world.chaos
         at = chance.randrange(len(queue)) if chaos and chance.random() < 0.3 else 0
-        message = queue[at]
+        packet = queue[at]
+        message = packet.message
         if not (chaos and chance.random() < 0.1):
             del queue[at]
-        if chaos and getattr(message, "topic", "").endswith(("/report", "/ask")) and chance.random() < 0.08:
-            self.world.counts["dropped"] += 1
+        droppable = chaos and world.lossy and getattr(message, "topic", "").endswith(("/report", "/ask"))
+        if droppable and chance.random() < 0.08:
+            world.counts["dropped"] += 1
         elif queue is self.up:
-            self.world.route(message)
+            world.route(message, packet.note)
             if message.receipt is not None:
-                self.down.append(Delivered(message.receipt))
+                self.down.append(Packet(Delivered(message.receipt)))
         else:
+            self.arrived(packet)
             try:
                 self.handle(message)
             except MessageError:
-                self.world.counts["refused"] += 1
+                world.counts["refused"] += 1
 
 
 class Site(Client):
@@ -83,13 +132,16 @@ class Site(Client):
         self.name, self.unruly = name, world.unruly
         self.disk, self.backlog = InstalledRules(), Backlog()
         self.disk_full = False
+        self.clock_error = world.epoch
         self.boot()
 
     def boot(self):
-        self.clock_error = self.world.chance.uniform(0, 2e9)  # only blocks may depend on the wall clock
-        self.machine = Node(
-            "trial", self.name, f"{self.world.chance.getrandbits(40):x}", self.disk, self.backlog
-        )
+        if not self.world.epoch:  # only blocks and schedules may depend on the wall clock
+            self.clock_error = self.world.chance.uniform(0, 2e9)
+        self.machine = self.new_machine(f"{self.world.chance.getrandbits(40):x}")
+
+    def new_machine(self, boot):
+        return Node("trial", self.name, boot, self.disk, self.backlog)
 
     @property
     def plans(self):
@@ -100,9 +152,11 @@ class Site(Client):
     def oldest_revision(self):
         return self.disk.updates[0].revision.number if self.disk.updates else 0
 
-    def stands_by(self, report):
-        """Whether the report is the last that this site has had reason to send."""
-        return self.online and (report.boot, report.seq) == (self.machine.boot, self.machine._seq)
+    @property
+    def keepalive(self):
+        if (update := self.disk.newest) is None:
+            return 15
+        return update.keepalive or (max(15, 1.25 * update.heartbeat + 5) if update.compact else 15)
 
     def preinstall(self, update):
         self.disk = InstalledRules((update,))
@@ -113,8 +167,12 @@ class Site(Client):
         self.boot()
 
     def connect(self):
-        self.will = self.machine.will()
-        super().connect()
+        if not (self.online or self.paused):
+            self.will = self.new_will()
+            super().connect()
+
+    def new_will(self):
+        return self.machine.will()
 
     @property
     def time(self):
@@ -145,7 +203,7 @@ class Site(Client):
 
     def power_cut(self):
         """A crash may come between any two effects."""
-        if self.world.chaos and self.world.chance.random() < self.world.power_cuts:
+        if self.world.power_cuts and self.world.chaos and self.world.chance.random() < self.world.power_cuts:
             self.crash()
             return True
         return False
@@ -175,12 +233,16 @@ class Operator(Client):
 class Watcher(Client):
     def __init__(self, world, secured=False):
         super().__init__(world)
-        self.machine, self.unruly = Monitor("trial", secured), world.unruly
-        self.news = []
+        self.unruly, self.news = world.unruly, []
+        self._start(secured)
+
+    def _start(self, secured):
+        self.machine = Monitor("trial", secured)
+        self.machine.clock_offset = self.world.epoch
 
     def restart(self):
         self.disconnect()
-        self.machine = Monitor("trial", self.machine.secured)
+        self._start(self.machine.secured)
 
     def handle(self, event):
         self.news += self.machine.handle(event, self.world.now)
@@ -195,34 +257,53 @@ class Watcher(Client):
 
 
 class World:
-    """With `chaos` off, messages move in order and nothing crashes by itself."""
+    """With `chaos` off, messages move in order and nothing crashes by itself.
 
-    def __init__(self, sites, seed=0, unruly=False, site=Site):
-        self.chance, self.unruly = random.Random(seed), unruly
+    `epoch` is the true Unix time at `now` = 0. With none, every site's wall clock is wildly wrong.
+    """
+
+    def __init__(self, sites, seed=0, unruly=False, site=Site, watcher=Watcher, epoch=0.0):
+        self.chance, self.unruly, self.epoch = random.Random(seed), unruly, epoch
+        self.lossy = self.closes_old_sessions = True
+        self.dead_sessions = []  # each one's client, and the will that the broker has yet to send
+        self.saved, self.notes = {}, {}  # the broker's last save, and the note on each retained payload
         self.now, self.chaos, self.power_cuts = 0.0, False, 0.0
         self.counts = Counter()
         self.retained, self.log = {}, []
         self.after_step = lambda: None
+        self.meters = None
         self.sites = {name: site(self, name) for name in sites}
-        self.watcher = Watcher(self)
+        self.watcher = watcher(self)
         self.clients = [*self.sites.values(), self.watcher]
 
-    def route(self, message):
+    def route(self, message, note=None):
         self.log.append(message)
         if message.retain and message.payload:
-            self.retained[message.topic] = message.payload
+            self.retained[message.topic], self.notes[message.payload] = message.payload, note
         elif message.retain:
             self.retained.pop(message.topic, None)
         received = Received(message.topic, message.payload)
         for client in self.clients:
-            client.offer(received)
+            client.offer(received, note)
+
+    def close_old_session(self, client):
+        """A broker does that for a client id that it knows. A released node's id is new at each start."""
+        if self.closes_old_sessions:
+            self._send_wills(lambda owner, will: owner is client)
+
+    def _send_wills(self, chosen):
+        for session in [session for session in self.dead_sessions if chosen(*session)]:
+            self.dead_sessions.remove(session)
+            self.route(session[1].message, session[1].note)
 
     def restart_broker(self, forget=True):
+        """If it forgets, it goes back to its last save."""
+        self.dead_sessions.clear()
         for client in list(self.clients):
             client.will = None
             client.disconnect()
         if forget:
-            self.retained.clear()
+            self.retained = dict(self.saved)
 
     def join(self, client):
         self.clients.append(client)
@@ -234,7 +315,13 @@ class World:
             client.connect()
 
     def busy(self):
-        return [(client, queue) for client in self.clients for queue in (client.up, client.down) if queue]
+        now = self.now
+        return [
+            (client, queue)
+            for client in self.clients
+            for queue in (client.up, client.down)
+            if queue and queue[0].due <= now and not (client.paused and queue is client.down)
+        ]
 
     def drain(self):
         while busy := self.busy():
@@ -249,8 +336,16 @@ class World:
             self.drain()
             if self.now >= end:
                 return
-            self.now += step
-            for client in list(self.clients):
+            self.advance(step)
+
+    def advance(self, seconds):
+        self.now = round(self.now + seconds, 3)  # a board counts milliseconds
+        if self.dead_sessions:
+            self._send_wills(lambda owner, will: will.due <= self.now)
+        for client in list(self.clients):
+            if client.cut:
+                client.mind_link()
+            if not client.paused:
                 client.tick()
 
     def publish(self, plan, seconds=6):

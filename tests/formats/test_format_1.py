@@ -129,7 +129,8 @@ def test_hashes_mean_what_they_did(samples):
     plan, report = load_plan(samples / "fair.json"), decode(message(samples, "report"), Report.read)
     roster = Roster.of(plan, report.revision).to_json()
     for constraint in roster["constraints"].values():
-        del constraint["settings"]  # an addition that format 1 readers ignore
+        for addition in ("settings", "shares", "unit"):  # which format 1 readers ignore
+            constraint.pop(addition, None)
     assert roster == Roster.decode(message(samples, "roster")).to_json()
     assert site_digest(plan.sites["port"]) == report.digest
     assert Checker([plan.sites["port"]]).update({"a": 1, "b": 1}, 0).promises.keys() == report.promises.keys()

@@ -113,5 +113,9 @@ def test_binary_updates(samples):
 
 def test_hashes_mean_what_they_did(samples):
     plan, report = load_plan(samples / "plan.json"), decode(message(samples, "report"), Report.read)
-    assert Roster.of(plan, report.revision) == Roster.decode(message(samples, "roster"))
+    roster = Roster.of(plan, report.revision).to_json()
+    for constraint in roster["constraints"].values():
+        for addition in ("shares", "unit", "clock"):  # which format 2 readers ignore
+            constraint.pop(addition, None)
+    assert roster == Roster.decode(message(samples, "roster")).to_json()
     assert site_digest(plan.sites["port"]) == report.digest

@@ -46,10 +46,9 @@ class Rig(World):
     serials = itertools.count()
 
     def __init__(self, folder):
-        super().__init__("ab")
+        super().__init__("ab", epoch=1_772_384_400)  # 2026-03-01 17:00 UTC
         self.sensors = meters("ab")
         self.folder, self.sinks = folder, []
-        self.epoch = 1_772_384_400  # the Unix time at which `now` is 0: 2026-03-01 17:00 UTC
         self.memory = self.new_memory()
         self.connect_all()
         self.feed("a", a=1)

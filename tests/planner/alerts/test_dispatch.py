@@ -354,7 +354,7 @@ def test_a_live_site_that_is_not_believed_is_not_called_silent(rig, settled):
 
 def test_a_blocks_changeover_does_not_end_an_overload_that_moves_between_sites(rig, monkeypatch):
     ahead = {"a": 0, "b": 1}  # seconds, by each site's clock
-    monkeypatch.setattr(Site, "time", property(lambda site: Time(rig.now, rig.now + ahead[site.name])))
+    monkeypatch.setattr(Site, "time", property(lambda site: Time(rig.now, rig.wall + ahead[site.name])))
     dispatcher, inbox = watching(rig.replan(demand='block_avg(a + b, "1m") <= 30'))
     with dispatcher:
         while rig.now < 400:

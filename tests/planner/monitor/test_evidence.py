@@ -7,6 +7,7 @@ import pytest
 
 from broker.common.events import Publish
 from planner.monitor.events import Assumed, Change
+from tests.fleet.devices import MeteredSite
 from tests.fleet.world import Watcher
 from tests.planner.monitor.fleets import emitted, started, verdicts
 from tests.support import meters, plan_of
@@ -26,7 +27,7 @@ def plan(request, tmp_path):
 @pytest.fixture
 def fused(plan):
     """Site c may be assumed to be under its fuse."""
-    return started(plan({"c": FUSED}, reserve=0.2), dict.fromkeys("abc", 1))
+    return started(plan({"c": FUSED}, reserve=0.2), dict.fromkeys("abc", 1), site=MeteredSite)
 
 
 @pytest.mark.parametrize("site_of_a", ["a", "b"])
@@ -50,6 +51,7 @@ def test_a_released_node_that_adds_up_a_faulty_reading_is_not_believed(tmp_path)
     world = started(plan_of(tmp_path, sensors, {"total": "sum(*) <= 100"}), dict.fromkeys("abc", 1))
     topic = "sitebounds/trial/sites/a/report"
     report = json.loads(world.retained[topic]) | {"seq": 99, "state": "violation", "broken": ["range of a"]}
+    del report["version"]
     world.route(Publish(topic, json.dumps(report).encode()))
     world.drain()
     assert verdicts(world.watcher) == ["unknown"]
@@ -118,6 +120,24 @@ def test_a_reboot_does_not_restore_a_disproved_range_but_a_good_reading_does(fus
     assert verdicts(fused.watcher) == ["unknown"]
     fused.feed("c", c=1)
     assert verdicts(fused.watcher) == ["unknown", "ok"]
+
+
+def test_the_monitor_remembers_a_disproved_range_for_a_released_node(plan, monkeypatch):
+    monkeypatch.setattr("sitecheck.protocol.node.VERSION", 0)
+    world = started(plan({"c": FUSED}, reserve=0.2), dict.fromkeys("abc", 1))  # these sites keep no memory
+    world.feed("c", c=50)
+    world.sites["c"].crash()
+    world.connect_all()
+    world.run(12)
+    assert verdicts(world.watcher) == ["unknown"]
+
+
+def test_a_fault_that_has_passed_does_not_outlast_itself_beside_a_sensor_that_is_down(plan):
+    sensors = {"c": FUSED, "d": FUSED | {"site": "c"}}
+    world = started(plan(sensors, reserve=0.2), dict.fromkeys("abcd", 1))
+    for readings in ({"d": math.nan}, {"c": -999}, {"c": 1}):
+        world.feed("c", **readings)
+    assert verdicts(world.watcher) == ["unknown", "ok"]
 
 
 def test_a_new_monitor_waits_for_a_site_before_it_assumes_anything(fused):

@@ -41,6 +41,7 @@ def test_every_verdict_is_exact_for_both_monitors(fleet):
 def test_room_that_one_site_gave_up_covers_a_lasting_shift_at_another(fleet):
     world, chance = fleet("ab", 100), random.Random(0)
     for _ in range(300):
+        world.run(5, step=5)  # faster readings are answered with the range of their noise instead
         world.feed("a", a=70 + chance.uniform(-1, 1))
         world.feed("b", b=10 + chance.uniform(-3, 3))
         world.run(0.25)

@@ -8,7 +8,7 @@ import pytest
 
 from broker.common.errors import MessageError
 from broker.common.events import Publish, Received
-from planner.monitor.events import Change, Notice, PastViolation
+from planner.monitor.events import Change, Notice, PastViolation, SiteChange
 from planner.monitor.ledger import Ledger
 from planner.monitor.presence import loss_timeout
 from planner.monitor.roster import Roster
@@ -120,7 +120,7 @@ def test_a_mangled_message_is_refused_or_harmless(world):
     assert refused > 500
 
 
-@pytest.mark.parametrize("payload", [b"\xff", b"[" * 99999, b'{"format": 3}', b" " * 9_000_000])
+@pytest.mark.parametrize("payload", [b"\xff", b"[" * 99999, b'{"format": 4}', b" " * 9_000_000])
 def test_refused_messages_change_nothing(world, payload):
     for topic in (REPORT, "sitebounds/trial/sites/a/rules", "sitebounds/trial/roster"):
         world.route(Publish(topic, payload))
@@ -209,7 +209,11 @@ def test_a_violation_sent_into_a_dead_link_is_not_lost(world):
     site.disconnect()
     site.connect()
     world.run(1)
-    assert [type(news) for news in world.watcher.news if not isinstance(news, Change)] == [PastViolation]
+    assert [type(news) for news in world.watcher.news if not isinstance(news, Change)] == [
+        SiteChange,
+        PastViolation,
+        SiteChange,
+    ]
 
 
 def test_a_violation_seen_live_is_neither_stored_nor_shown_again(world):
@@ -278,7 +282,7 @@ def test_confirm_settles_at_risk_by_asking_the_widest_promise_first(world, plan)
 
 def test_asks_are_rate_limited_and_time_out(world, plan):
     world.publish(plan(confirm=True))
-    world.sites["b"].offer = lambda message: None
+    world.sites["b"].offer = lambda *message: None
     world.feed("a", a=25)
     world.run(9)
     assert world.watcher.verdicts == {"total": "at_risk"}
@@ -310,7 +314,7 @@ def test_the_will_of_an_attempt_that_came_to_nothing_does_not_end_the_next(world
 
 def test_a_retired_site_takes_its_promises_back(world, plan):
     world.publish(plan(30, "ab"))
-    world.sites["c"].offer = lambda message: None  # it never hears that it is wanted again
+    world.sites["c"].offer = lambda *message: None  # it never hears that it is wanted again
     assert {site.site for site in view(world.watcher.machine, world.now, 0).sites} == set("abd")
     world.feed("c", c=90)
     world.publish(plan(30), seconds=1)

@@ -156,6 +156,7 @@ def test_nothing_is_assumed_of_a_lost_site_before_its_retained_report_has_come(b
 
 def test_a_paced_rollout_loses_nothing(plan):
     names = [f"s{number}" for number in range(200)]
+    # One second can hold the survey's 200 retained reports, 150 messages, their answers, and 5% of catching up.
     with StandIn(rate=600) as broker:
         broker.add_nodes(names)
         assert "200 of 200" in roll_out(broker, plan(1000, names), max_rate=150)[0]

@@ -1,3 +1,4 @@
+import json
 import math
 import tracemalloc
 from itertools import pairwise
@@ -8,9 +9,10 @@ import pytest
 from sitecheck.core.rules import Window
 from sitecheck.core.settings import SensorSettings
 from sitecheck.core.windows import EXACT_ENTRIES, accumulator
-from tests.naive_windows import naive_value, random_readings
+from tests.naive_windows import naive_mean, naive_value, random_readings
 
-FUNCTIONS = ["avg_over", "block_avg", "increase"]
+FUNCTIONS = ["avg_over", "block_avg", "block_forecast"]
+EVERY_FUNCTION = [*FUNCTIONS, "increase", "block_increase"]
 
 
 def make(function, seconds=10, **settings):
@@ -42,36 +44,32 @@ def test_bounds_are_the_nearest_floats_around_the_exact_value(function, stale_af
     assert known > 200
 
 
-@pytest.mark.parametrize("function", ["avg_over", "increase"])
-def test_merged_entries_still_enclose_the_exact_value_tightly(function):
-    readings = random_readings(Random(2), function, count=6000, step=0.004, faults=0)
-    window, widths = make(function), []
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_an_assumed_gap_widens_a_mean_by_its_share_of_the_range(function):
+    readings = random_readings(Random(6), function, count=150, step=1, faults=0.08)
+    window = accumulator(Window(function, "x", 10), SensorSettings(3, assume_range=True), (-100.0, 100.0))
+    widths = set()
+    for seen, (time, value) in enumerate(readings, 1):
+        low, high = feed(window, [(time, value)], 3.25).bounds(time, 3.25)
+        least, most = naive_mean(function, readings[:seen], time, 10, 3, 3.25, (-100, 100))
+        assert low <= least <= most <= high and high - low < most - least + 1e-9
+        widths.add(round(high - low))
+    assert 0 in widths and len(widths) > 5
+
+
+def test_merged_entries_still_enclose_the_exact_value_tightly():
+    readings = random_readings(Random(2), "avg_over", count=6000, step=0.004, faults=0)
+    window, widths = make("avg_over"), []
     for seen, (time, value) in enumerate(readings, 1):
         window.add(value, time, 0)
         if seen > 2500 and seen % 250 == 0:
             low, high = window.bounds(time, 0)
-            assert low <= naive_value(function, readings[:seen], time, 10, 900) <= high
-            widths.append((high - low) / (200 if function == "avg_over" else high))
+            assert low <= naive_value("avg_over", readings[:seen], time, 10, 900) <= high
+            widths.append((high - low) / 200)
     assert 1e-9 < max(widths) < 3 / EXACT_ENTRIES
 
 
-def test_merging_the_steps_of_a_noisy_counter_only_widens_its_bounds(monkeypatch):
-    random = Random(3)
-    readings = [(1 + n / 50, 0 if n % 97 == 5 else 1000 + n + random.uniform(-3, 3)) for n in range(2000)]
-
-    def all_bounds():
-        window = make("increase")
-        return [feed(window, [reading]).bounds(reading[0], 0) for reading in readings][600:]
-
-    monkeypatch.setattr("sitecheck.core.windows.EXACT_ENTRIES", 10_000)
-    exact = all_bounds()
-    monkeypatch.setattr("sitecheck.core.windows.EXACT_ENTRIES", 20)
-    merged = all_bounds()
-    assert merged != exact
-    assert all(wide[0] <= tight[0] <= tight[1] <= wide[1] for wide, tight in zip(merged, exact, strict=True))
-
-
-@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize("function", EVERY_FUNCTION)
 def test_memory_does_not_grow_with_the_reading_rate(function):
     window = make(function)
     tracemalloc.start()
@@ -81,11 +79,11 @@ def test_memory_does_not_grow_with_the_reading_rate(function):
     assert size < 1_000_000
 
 
-@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize("function", EVERY_FUNCTION)
 def test_nothing_changes_before_the_deadline(function):
     """Apart from a moving average's drift within one tick."""
     random = Random(4)
-    readings = random_readings(random, function, count=150, step=2)
+    readings = random_readings(random, function.replace("block_inc", "inc"), count=150, step=2)
     window = make(function, stale_after=12)
     for (time, value), (following, _) in pairwise(readings):
         window.add(value, time, 0)
@@ -99,7 +97,7 @@ def test_nothing_changes_before_the_deadline(function):
             now = math.nextafter(deadline, math.inf)
 
 
-@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize("function", ["avg_over", "block_avg"])
 def test_a_window_is_due_at_the_moment_that_it_fills(function):
     window = feed(make(function), [(20.0, 1.0)])
     assert window.bounds(20.0, 0) is None
@@ -107,9 +105,8 @@ def test_a_window_is_due_at_the_moment_that_it_fills(function):
     assert window.bounds(30.0, 0) is not None
 
 
-@pytest.mark.parametrize("function", FUNCTIONS)
-def test_a_stale_window_has_no_deadline(function):
-    window = feed(make(function, stale_after=5), [(20.0, 1.0)])
+def test_a_stale_moving_average_has_no_deadline():
+    window = feed(make("avg_over", stale_after=5), [(20.0, 1.0)])
     assert (window.bounds(100.0, 0), window.deadline) == (None, math.inf)
 
 
@@ -152,21 +149,12 @@ def test_jitter_in_the_clock_offset_discards_nothing():
         assert time <= 20 or window.bounds(time, offset) == (7, 7)
 
 
-@pytest.mark.parametrize(
-    ("readings", "rollover", "rise"),
-    [
-        pytest.param([100, 110, 5, 15], None, (25, 25), id="reset"),
-        pytest.param([980, 990, 5, 15], 1000, (35, 35), id="wrap"),
-        pytest.param([500, 510, 5, 15], 1000, (25, 515), id="reset or wrap"),
-        pytest.param([1000, 1002, 1001, 1004], None, (4, 5), id="jitter"),
-        pytest.param([1000, 0, 0, 1004], None, (4, 1004), id="glitch to zero"),
-        pytest.param([1000, 400, 1002, 1004], None, (4, 1004), id="glitch to another value"),
-        pytest.param([900, 0, 902], 1000, (2, 1002), id="glitch that looks like a wrap"),
-        pytest.param([1000, 700, 710], None, (10, 710), id="unexplained fall"),
-        pytest.param([1000, 950, 960, 970], None, (0, 20), id="rises after a correction still count"),
-        pytest.param([980, 1005, 1010], 1000, None, id="past its rollover"),
-    ],
-)
-def test_a_counters_rise_covers_every_plausible_cause_of_a_fall(readings, rollover, rise):
-    window = feed(make("increase", rollover=rollover), enumerate(map(float, readings)))
-    assert window.bounds(10.0, 0) == rise
+@pytest.mark.parametrize("function", EVERY_FUNCTION)
+def test_a_window_that_is_saved_and_restored_goes_on_as_before(function):
+    readings = random_readings(Random(7), "increase", count=120, step=1)
+    window = feed(make(function), readings[:60])
+    (copy := make(function)).restore(json.loads(json.dumps(window.save(), allow_nan=False)))
+    pairs = [
+        [feed(each, [reading]).bounds(reading[0], 0) for each in (window, copy)] for reading in readings[60:]
+    ]
+    assert all(first == second for first, second in pairs) and any(first for first, _ in pairs)

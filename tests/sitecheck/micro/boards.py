@@ -59,6 +59,7 @@ class ClockedNode:
         plan = plan_with({"x": {"min": 0, "max": 100}}, {"own": "x <= 10"}, **top)
         store.save(str(path), [rule_update(plan, 1)], False)
         store.board_id(str(path))
+        store.save_doubts(str(path), [])
         words = "micropython", PROGRAMS / "clocked.py", port, path, first_tick, own_keepalive
         self.program, self.lines = start(*words, env=environment(board)), 0
 

@@ -3,15 +3,12 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from broker.common.error_counter import ErrorCounter
 from broker.common.events import Connected, Disconnected, Publish, Received
 from broker.common.topics import TO_SITE, Topics
 from sitecheck.micro.site import SiteMachine
 from sitecheck.protocol.messages import RuleUpdate, decode
 from sitecheck.protocol.node import InstalledRules
-from sitecheck.sources.intake import Intake
 from tests.fleet.devices import MeteredSite
-from tests.fleet.world import Client
 
 TOPICS = Topics("trial")
 
@@ -30,28 +27,40 @@ def accepting_topics():
 class BoardSite(MeteredSite):
     """A drop-in for `MeteredSite`. The power may fail before and after each save, and before each message."""
 
-    def boot(self):
-        self.clock_error = self.world.chance.uniform(0, 2e9)
+    flash = None  # the sensors that are in doubt, or None if that file is missing
+
+    def preinstall(self, update):
+        self.flash = []
+        super().preinstall(update)
+
+    def new_machine(self, boot):
         stored = [update.encode() for update in self.disk.updates], self.disk.damaged
-        boot = f"{self.world.chance.getrandbits(40):x}"
         with accepting_topics():
-            self.machine = SiteMachine(("trial", self.name), boot, stored, self._save, self._publish)
-        self.machine.subscriptions = [TOPICS.site(self.name, kind) for kind in TO_SITE]
-        self.intake = Intake("retained", (), lambda: True, ErrorCounter("bad lines"))
-        self.intake.follow(self.disk.plans)
-        self.topics, self.has_had = set(self.intake.topics), set()
+            machine = SiteMachine(
+                ("trial", self.name), boot, stored, self._save, self._publish, (self.flash, self._remember)
+            )
+        machine.subscriptions = [TOPICS.site(self.name, kind) for kind in TO_SITE]
+        return machine
+
+    def start_keeping(self):
+        pass
+
+    def keep(self, stopping=False):
+        pass
+
+    def pause(self):
+        """A board has no queue of readings. One that hangs is reset by its watchdog."""
+        self.lose_power()
 
     @property
     def now(self):
         return round(self.world.now * 1000)
 
-    def connect(self):
-        if not self.online:
-            self.will = Publish(TOPICS.site(self.name, "lost"), self.machine.will())
-            Client.connect(self)
+    def new_will(self):
+        return Publish(TOPICS.site(self.name, "lost"), self.machine.will())
 
     def handle(self, event):
-        match event:
+        match None if self.off else event:
             case Connected():
                 self._call(self.machine.connected)
             case Disconnected():
@@ -70,6 +79,7 @@ class BoardSite(MeteredSite):
                 self.tick(readings)
 
     def _call(self, method, *arguments):
+        self.machine.clock_offset = round(self.clock_error * 1000)
         try:
             method(*arguments, self.now)
         except PowerCut:
@@ -83,16 +93,20 @@ class BoardSite(MeteredSite):
         self._risk_power_cut()
         self.send([Publish(TOPICS.site(self.name, kind), payload, retain)])
 
+    def _remember(self, names):
+        self.flash = None if self.disk_full else names
+
     def _save(self, messages, damaged):
         self._risk_power_cut()
         if self.disk_full:
             raise OSError(28)
         before = self.disk.plans
         self.disk = InstalledRules(tuple(decode(message, RuleUpdate.read) for message in messages), damaged)
+        self.note_plans()
         self._risk_power_cut()
         if self.disk.plans != before:
             self.has_had.clear()
         # A sensor whose topic has moved must be forgotten before the report that follows this save.
         for readings, _ in self.intake.follow(self.disk.plans):
-            self.machine._checker.update(readings, self.now, 0)
+            self.machine._checker.update(readings, self.now, self.machine.clock_offset)
         self.topics = set(self.intake.topics)
