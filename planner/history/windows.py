@@ -1,7 +1,7 @@
 """What a node computes from its readings, at each row of a history: formulas, windows and periods.
 
 A window at a row is what its accumulator in `sitecheck.core.windows` gives after taking every row up to that
-one. Counters have many rules, so they go through the accumulators. Means are computed here, on whole arrays.
+one. Counters and gaps have many rules, so they go through the accumulators. The rest is computed on whole arrays.
 """
 
 import math
@@ -16,6 +16,7 @@ from planner.history.load import History
 from planner.spec.model import Constraint, Sensor
 from sitecheck.core.calendar import MIN_WINDOW, Blocks
 from sitecheck.core.formula import Formula
+from sitecheck.core.parts import Interval
 from sitecheck.core.rules import Window, formulas_of
 from sitecheck.core.settings import SensorSettings
 from sitecheck.core.windows import accumulator
@@ -28,10 +29,10 @@ _ROUNDING = 128 * 2.0**-53
 
 
 class WindowSeries(NamedTuple):
-    """A window at each row, or NaN while it is unknown. `low` and `high` enclose the exact value.
+    """A window at each row. `low` and `high` enclose the exact value, and all three are NaN while it is unknown.
 
     They differ by rounding, and by more after a counter falls for an unclear reason. `value` is then the
-    least rise, which treats the fall as a misreading.
+    least rise. While the window has a gap that the spec lets a node bound, only `value` is NaN.
     """
 
     value: Floats
@@ -56,7 +57,8 @@ def with_windows(history: History, windows: Mapping[str, Window], sensors: Mappi
     columns = []
     for window in windows.values():
         sensor = sensors[window.sensor]
-        columns.append(window_series(history, window, sensor.settings, sensor.low, sensor.high).value)
+        settings = sensor.settings._replace(assume_range=False)  # bounding gaps is slow, and gives no value
+        columns.append(window_series(history, window, settings, sensor.low, sensor.high).value)
     return _extended(history, list(windows), columns, [np.ones(len(history.times), bool)] * len(windows))
 
 
@@ -107,13 +109,8 @@ def window_series(
     column, times = history.sensors.index(window.sensor), history.times
     given = history.given[:, column]
     result = np.full((3, len(given)), np.nan)
-    if not given.any():
-        return WindowSeries(*result)
-    if window.is_counter:
-        values = history.values[:, column]
-        return _accumulated(
-            window, settings, times, np.where((low <= values) & (values <= high), values, np.nan), given
-        )
+    if window.is_counter or not given.any():
+        return _accumulated(history, window, settings, (low, high))
     readings = _readings(times[given], history.values[given, column], settings, low, high)
     starts, ends = _blocks_of(window, times) if window.is_block else (times - window.seconds, times)
     if window.function == "block_avg":
@@ -122,10 +119,12 @@ def window_series(
         needed, last = times, np.cumsum(given) - 1
     known = (last >= 0) & (needed <= readings.expiry[last]) & (readings.covered_from[last] <= starts)
     starts, ends, last = starts[known], ends[known], last[known]
-    first = np.searchsorted(readings.times, starts, side="right") - 1
+    first = np.minimum(np.searchsorted(readings.times, starts, side="right") - 1, last)
     with np.errstate(over="ignore", invalid="ignore"):
         result[:, known] = _means(readings, first, last, starts, ends)
     result[:, ~np.isfinite(result).all(axis=0)] = np.nan
+    if settings.assume_range:
+        result = np.where(np.isnan(result), _accumulated(history, window, settings, (low, high)), result)
     return WindowSeries(*result)
 
 
@@ -178,22 +177,34 @@ def _blocks_at(blocks: Blocks, times: Floats) -> tuple[Floats, Floats]:
     return starts, ends
 
 
-def _accumulated(
-    window: Window, settings: SensorSettings, times: Floats, values: Floats, given: Flags
-) -> WindowSeries:
-    node, found = accumulator(window, settings), []
-    for time, value, is_given in zip(times.tolist(), values.tolist(), given.tolist(), strict=True):
-        if is_given:
+def _accumulated(history: History, window: Window, settings: SensorSettings, span: Interval) -> WindowSeries:
+    column, node, found = history.sensors.index(window.sensor), accumulator(window, settings, span), []
+    rows = zip(
+        history.times.tolist(),
+        history.values[:, column].tolist(),
+        history.given[:, column].tolist(),
+        strict=True,
+    )
+    disproved_until = -math.inf  # a reading outside the range forbids assuming it, until the next good one
+    for time, value, given in rows:
+        if given and span[0] <= value <= span[1]:
+            disproved_until = min(disproved_until, time)
+        elif given and math.isfinite(value):
+            value, disproved_until = math.nan, math.inf
+        if given:
             node.add(value, time, 0.0)
-        found.append(node.bounds(time, 0.0) or (math.nan, math.nan))
-    low, high = np.array(found).T
-    return WindowSeries(low, low, high)
+        low, high = node.bounds(time, 0.0) or (math.nan, math.nan)
+        if not node.complete and disproved_until > (time if window.is_counter else node.start):
+            low = high = math.nan
+        found.append((low if node.complete else math.nan, low, high))
+    return WindowSeries(*np.array(found).reshape(-1, 3).T)
 
 
 def _readings(times: Floats, values: Floats, settings: SensorSettings, low: float, high: float) -> _Readings:
     good = np.isfinite(values) & (low <= values) & (values <= high)
     expiry = np.where(good, times + settings.stale_after, -np.inf)
-    after_gap = np.concatenate([[True], times[1:] > expiry[:-1]])
+    # A fault that is replaced at the same instant leaves no gap.
+    after_gap = np.concatenate([[True], times[1:] > np.maximum(expiry, times)[:-1]])
     covered_from = np.maximum.accumulate(np.where(after_gap, times, -np.inf))
     return _Readings(times, np.where(good, values, 0), expiry, covered_from)
 

@@ -14,7 +14,7 @@ from sitecheck.core.settings import SensorSettings
 from sitecheck.core.windows import accumulator
 from tests.naive_windows import random_readings
 
-FUNCTIONS = ["avg_over", "block_avg", "increase"]
+FUNCTIONS = ["avg_over", "block_avg", "increase", "block_forecast", "block_increase"]
 
 
 def history_of(rows):
@@ -74,8 +74,19 @@ def test_a_reading_outside_the_declared_range_leaves_its_windows_unknown():
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize("cells", [[None, None], [math.nan, math.nan], [None, 1]])
 def test_too_few_readings_give_no_value(function, cells):
-    series = window_series(history_of(list(enumerate(cells))), Window(function, "x", 1), SensorSettings())
+    series = window_series(history_of(list(enumerate(cells))), Window(function, "x", 2), SensorSettings())
     assert np.isnan(series).all()
+
+
+def test_a_gap_is_bounded_by_a_range_that_no_reading_in_the_window_disproves():
+    nan = math.nan
+    rows = list(enumerate([2, 2, nan, 2, 2, 2, 99, 2, 2, 2]))
+    value, low, high = window_series(
+        history_of(rows), Window("avg_over", "x", 2), SensorSettings(assume_range=True), 0, 10
+    )
+    np.testing.assert_array_equal(value, [nan, nan, nan, nan, nan, 2, nan, nan, nan, 2])
+    np.testing.assert_array_equal(low, [0, 1, 2, 1, 1, 2, nan, nan, nan, 2])
+    np.testing.assert_array_equal(high, [10, 6, 2, 6, 6, 2, nan, nan, nan, 2])
 
 
 def test_a_formula_is_unknown_while_an_input_is():
