@@ -25,7 +25,8 @@ _UNUSED = (
 )
 # Bytecode is twice the size of its source, so what only some nodes import is left for them to compile.
 _ON_DEMAND = re.compile(
-    r"sitecheck/(record/|core/(formula|windows|means|counter|envelope|timetable)|cli/(offline|recorded|breakpoints)|sources/(senml|influx|plugins|delimited)"
+    r"sitecheck/(record/|core/(breakpoints|counter|envelope|formula|means|timetable|windows)|cli/(offline|recorded)"
+    r"|runtime/(action|allowed)|sources/(delimited|influx|plugins|senml)"
     r"|table/(?!__init__|flags|options|numerals))"
 )
 _COMPILE = "-I -S -X no_debug_ranges -m compileall -q -b -o 2 --invalidation-mode unchecked-hash"
@@ -94,9 +95,10 @@ class DocumentationStripper(ast.NodeTransformer):
 
 
 def _minify(source: str) -> str:
-    """The source without docstrings, comments and function annotations. A copyright notice at its top stays."""
+    """The source without docstrings, comments, annotations and wide indents. A copyright notice stays."""
     notice = "".join(takewhile(lambda line: line.startswith("#"), source.splitlines(keepends=True)))
-    return notice + ast.unparse(DocumentationStripper().visit(ast.parse(source))) + "\n"
+    code = ast.unparse(DocumentationStripper().visit(ast.parse(source)))
+    return notice + re.sub(r"(?m)^(    )+", lambda indent: " " * (len(indent[0]) // 4), code) + "\n"
 
 
 def _compiled(sources: dict[str, bytes]) -> dict[str, bytes]:

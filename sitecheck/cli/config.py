@@ -122,11 +122,9 @@ class Config:
                 raise InputError(
                     f"{option.flag} is missing. Give it, or set {option.variable}, or {name} in a --config file."
                 )
-        for name in FLAG_HELP if self.values[f"{SENSOR_PREFIX}broker"] is None else ():
-            if self.values[SENSOR_PREFIX + name] is not None:
-                raise InputError(
-                    f"{OPTIONS[SENSOR_PREFIX + name].flag} needs its broker. Add --sensor-broker."
-                )
+        for name in (*(SENSOR_PREFIX + name for name in FLAG_HELP), "allowed_topic"):
+            if self.values[name] is not None and self.values[f"{SENSOR_PREFIX}broker"] is None:
+                raise InputError(f"{OPTIONS[name].flag} needs its broker. Add --sensor-broker.")
         if max(len(self._polls), len(self.sources)) > MAX_SOURCES:
             raise InputError(f"a node takes {MAX_SOURCES} polled files, and as many sources. Split the site.")
 

@@ -26,6 +26,11 @@ def run(config: Config, on_status: Callable[[Status], None]) -> bool:
     access = config.access()
     sensor_access = config.access(SENSOR_PREFIX) if values["sensor_broker"] else None
     plugins = _plugins(config)
+    allowed = None
+    if values["allowed_topic"]:
+        from sitecheck.runtime.allowed import AllowedTopic
+
+        allowed = AllowedTopic(values["allowed_topic"], values["site"], values["allowed_sensor"] or ())
     agent = Agent(
         fleet=values["fleet"],
         site=values["site"],
@@ -37,6 +42,7 @@ def run(config: Config, on_status: Callable[[Status], None]) -> bool:
         timestamps=values["timestamps"],
         polled={poll.sensor for poll in config.polls},
         record_bytes=values["record_limit"],
+        allowed=allowed,
     )
 
     def stop(number: int, frame: object) -> None:

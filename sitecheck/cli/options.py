@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from broker.client.access import FLAG_HELP
 from broker.common.files import MIB
+from broker.common.topics import topic_fault
 from sitecheck.core.documents import quote
 from sitecheck.core.durations import seconds
 from sitecheck.sources.stream import FORMATS
@@ -71,6 +72,16 @@ def _mebibytes(value: object) -> int:
     if not 1 <= (size := number(value)) <= 16384:  # the node keeps a list of files of a quarter of a MiB
         raise ValueError("give a number of MiB from 1 to 16384")
     return int(size * MIB)
+
+
+def _names(value: object) -> list[str]:
+    return [text(name) for name in (value if isinstance(value, list) else [value])]
+
+
+def _topic(value: object) -> str:
+    if fault := topic_fault(topic := text(value)):
+        raise ValueError(f"{fault}. Give a topic such as site/allowed")
+    return topic
 
 
 def _choice(*words: str) -> Reader:
@@ -169,6 +180,12 @@ GROUPS = {
         *_access(SENSOR_PREFIX, _SENSOR_HELP),
     ),
     ACTION_HEADING: ACTION_OPTIONS,
+    "Following the site's share": (
+        Option(
+            "allowed_topic", "TOPIC", _topic, "publish what each sensor is allowed here, on --sensor-broker"
+        ),
+        Option("allowed_sensor", "NAME", _names, "publish only this sensor's (repeatable)", repeats=True),
+    ),
 }
 OPTIONS = {option.name: option for group in GROUPS.values() for option in group}
 # These give a table for each sensor or source, so they merge by name.

@@ -1,6 +1,5 @@
 """The live node: joins the Node state machine to the broker, the disk and the clock."""
 
-import logging
 import math
 import os
 import queue
@@ -19,18 +18,19 @@ from broker.common.errors import MessageError
 from broker.common.events import Event, Publish, Received
 from broker.common.files import MIB
 from broker.common.topics import check_name
-from sitecheck.core.documents import quote
 from sitecheck.core.status import Status
 from sitecheck.protocol.node import Effect, InstalledRules, Node, Store, Time
+from sitecheck.runtime.display import Display
+from sitecheck.runtime.local import LocalLink
 from sitecheck.runtime.memory import Clock, Keeper
 from sitecheck.runtime.ratelimit import RateLimit
 from sitecheck.runtime.statedir import StateDir
 from sitecheck.sources.arrivals import Arrival, Batch
 from sitecheck.sources.intake import Intake
-from sitecheck.sources.subscriber import Subscriber
 
 if TYPE_CHECKING:
     from sitecheck.record.recorder import Recorder
+    from sitecheck.runtime.allowed import AllowedTopic
 
 KEEPALIVE = 15  # seconds. A dead link that carries readings must be noticed soon
 _MAX_QUEUED = 200  # sets of readings; a faster source waits
@@ -40,8 +40,6 @@ OUTBOX_BURST, OUTBOX_INTERVAL = 10, 60.0  # writes of the outbox at once, and se
 PAUSE_SECONDS = 1.5  # the loop turns twice a second, so a longer wait means that the process was not running
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _TIMESYNC = Path("/run/systemd/timesync")
-
-log = logging.getLogger(__name__)
 
 
 def _time() -> Time:
@@ -74,6 +72,7 @@ class Agent:
         timestamps: which timestamps are compared with the wall clock: `retained`, `all` or `none`.
         polled: the sensors that are read from a file.
         record_bytes: the most that recorded readings may take on the disk.
+        allowed: what to publish of the site's share, on the sensors' broker.
     """
 
     def __init__(
@@ -89,6 +88,7 @@ class Agent:
         timestamps: str = "retained",
         polled: Collection[str] = (),
         record_bytes: int = 256 * MIB,
+        allowed: "AllowedTopic | None" = None,
     ) -> None:
         self._disk = StateDir(state_dir, check_name("fleet", fleet), check_name("site", site))
         try:
@@ -100,11 +100,10 @@ class Agent:
         self.node = Node(fleet, site, os.urandom(6).hex(), installed, backlog, socket.gethostname())
         self.bad_lines = ErrorCounter("bad lines")
         self._refused = ErrorCounter("refused messages")
-        self._on_status, self._keepalive = on_status, keepalive
-        self._broken: tuple[str, ...] = ()  # as last logged
+        self._display, self._keepalive = Display(self.node, on_status), keepalive
         self._outbox_writes = RateLimit(burst=OUTBOX_BURST, interval=OUTBOX_INTERVAL)
         self._arrivals: queue.Queue[tuple[Arrival, Time]] = queue.Queue(_MAX_QUEUED)
-        self._stopping = self._woken = self._stdout_failing = False
+        self._stopping = self._woken = False
         self._connection = Connection(
             access,
             self.node.subscriptions,
@@ -116,9 +115,11 @@ class Agent:
         self._intake = Intake(timestamps, polled, _clock_is_set, self.bad_lines)
         self._record_folder, self._record_bytes = state_dir / "readings", record_bytes
         self._recorder: Recorder | None = None  # once some plan has had `record`
-        self._subscriber: Subscriber | None = None
+        self._allowed = allowed
+        self._local: LocalLink | None = None
         if sensor_access is not None:
-            self._subscriber = Subscriber(sensor_access, keepalive or KEEPALIVE, self.deliver)
+            will = None if self._allowed is None else self._allowed.will
+            self._local = LocalLink(sensor_access, keepalive or KEEPALIVE, self.deliver, will)
         self._polled, self._awake_at = polled, math.inf
         self._follow(installed)
         self._keeper = Keeper(self.node, self._intake, memory, _time(), _clock())
@@ -132,7 +133,7 @@ class Agent:
     @property
     def _brings_readings(self) -> bool:
         """Whether the fleet's connection carries sensors' topics."""
-        return self._subscriber is None and self.has_topics
+        return self._local is None and self.has_topics
 
     def deliver(self, arrival: Arrival) -> None:
         """Hand over what has just come from a source."""
@@ -149,7 +150,7 @@ class Agent:
     def run(self) -> None:
         """Check and report until stopped."""
         with closing(self._disk), self._connection:
-            self._log_rules()
+            self._display.rules()
             try:
                 while not self._stopping:
                     self._turn()
@@ -168,7 +169,9 @@ class Agent:
     def _turn(self) -> None:
         self._woken = False
         deadline = min(
-            self.node.deadline, self._outbox_writes.next_at if self.node.outbox.changed else math.inf
+            self.node.deadline,
+            self._outbox_writes.next_at if self.node.outbox.changed else math.inf,
+            math.inf if self._allowed is None else self._allowed.deadline,
         )
         wait = deadline - monotonic() if self._arrivals.empty() else 0
         events, arrived = self._connection.poll(wait), _time()
@@ -176,12 +179,14 @@ class Agent:
             if self._recorder is not None and self._recorder.handle(event):
                 continue
             self._handle(event)
-            if self._subscriber is None:
+            if self._local is None:
                 self._check(self._intake.take(event, arrived))
         self._check_queued()
         self._check(self._intake.tick(_time()))
         self.node.bad_lines = self.bad_lines.count
         self._perform(self.node.read({}, self._time()))
+        if self._local and self._allowed and (message := self._allowed.tick(self.node, _time())):
+            self._local.send(message)
         self._remember()
         self._save_outbox()
         if self._recorder is not None and (piece := self._recorder.outgoing()):
@@ -219,10 +224,10 @@ class Agent:
             *self._record(installed.newest.record if installed.newest else None),
         ]
         self._check(self._intake.follow(installed.plans))
-        if self._subscriber is None:
+        if self._local is None:
             topics += self._intake.topics
         else:
-            self._subscriber.listen_to(self._intake.topics)
+            self._local.listen_to(self._intake.topics)
         self._connection.listen_to(topics)
 
     def _record(self, seconds: float | None) -> list[str]:
@@ -278,28 +283,15 @@ class Agent:
                 self._connection.send(effect)
             elif not isinstance(effect, Store):
                 self._save_outbox()  # first, so that what is printed survives a power cut
-                self._show(effect)
+                self._display.status(effect)
             elif self._disk.save_rules(effect.installed):
                 brought_readings = self._brings_readings
                 self._follow(effect.installed)
                 self._perform(self.node.stored(effect.installed, self._time()))
                 self._tune_connection(brought_readings=brought_readings)
-                self._log_rules()
+                self._display.rules()
             else:
                 self._perform(self.node.refuse(effect.installed, self._disk.failure, _time()))
-
-    def _show(self, status: Status) -> None:
-        """A log file on a full disk must not stop the checking."""
-        self._log_broken(status)
-        try:
-            self._on_status(status)
-            self._stdout_failing = False
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            if not self._stdout_failing:
-                log.error("cannot write to standard output: %s. Reports to the broker go on", error.strerror)
-            self._stdout_failing = True
 
     def _save_outbox(self, *, force: bool = False) -> None:
         if self.node.outbox.changed and (force or self._outbox_writes.allow(monotonic())):
@@ -313,30 +305,3 @@ class Agent:
                 self._handle(event)
         self.node.outbox.disconnected()
         self._save_outbox(force=True)
-
-    def _log_broken(self, status: Status) -> None:
-        """Say what a newly broken rule means, since the JSON calls every kind a violation."""
-        before, self._broken = self._broken, status.broken
-        for name in self._broken:
-            if name not in before:
-                rules = (rule for plan in self.node.installed.plans for rule in plan.rules)
-                rule = next(rule for rule in rules if rule.label == name)
-                if rule.constraint is None:
-                    log.warning("%s is outside its declared range", quote(next(iter(rule.terms))))
-                elif rule.whole:
-                    log.warning("%s is violated", quote(name))
-                else:
-                    log.info("outside its share of %s, which may still hold", quote(name))
-        if before and status.state == "ok":
-            log.info("back within its rules")
-
-    def _log_rules(self) -> None:
-        installed = self.node.installed
-        if not installed.updates:
-            fleet, site = self.node.fleet, self.node.site
-            log.info("no plan yet: waiting for `sitebounds publish` to send site %r of fleet %r", site, fleet)
-        elif installed.retired:
-            log.warning("this site is no longer in the plan; it reports nothing until it is added again")
-        else:
-            step = "committed" if installed.updates[-1].commit else "prepared"
-            log.info("revision %d %s", installed.revision.number, step)

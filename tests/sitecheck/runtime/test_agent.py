@@ -1,15 +1,21 @@
 """A real node's connection, disk and clock, on Mosquitto."""
 
+import json
+import math
 import resource
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from broker.client.access import Access
+from sitecheck.protocol.node import Time
+from sitecheck.runtime.allowed import AllowedTopic
 from tests.broker.link import PINGREQ, PUBLISH, Link
 from tests.broker.peers import Peer
-from tests.support import meters, plan_file, wait_for
+from tests.sitecheck.sources.bench import plan_for
+from tests.support import Fleet, meters, plan_file, wait_for
 
 MQTT_5 = 5
 LOST = "sitebounds/trial/sites/a/lost"
@@ -87,6 +93,43 @@ def test_a_change_of_wire_leaves_the_link_that_brings_readings_alone(mosquitto_f
         fleet.publish(compact_plan(fleet.folder, topic="t"))
         fleet.status()
         assert len(link.connects()) == 1
+
+
+def test_a_follower_gets_its_share_with_the_fleet_down_and_loses_it_with_the_node(mosquitto_fleet, start):
+    fleet = mosquitto_fleet
+    local = Fleet("mosquitto", fleet.folder, start)
+    with Peer(Access.of(local.url), ["site/allowed"]) as follower:
+
+        def expect(charger):
+            follower.until(
+                lambda: (
+                    follower.heard
+                    and json.loads(follower.heard["site/allowed"])["allowed"].get("charger") == charger
+                )
+            )
+
+        follower.connect()
+        node = fleet.site("a", "--sensor-broker", local.url, "--allowed-topic", "site/allowed")
+        expect(None)
+        sensors = {name: {"site": "a", "min": 0, "max": 100} for name in ("base", "charger")}
+        fleet.publish(plan_file(fleet.folder, sensors, {"fuse": "base + charger <= 40"}))
+        fleet.broker.kill()
+        for base, charger in (10, {"min": 0, "max": 30}), (50, None), (29, {"min": 0, "max": 11}):
+            node.feed(base=base)
+            expect(charger)
+        node.kill()
+        expect(None)
+
+
+def test_a_share_is_published_on_change_within_a_rate_and_repeated_while_it_stands():
+    node = SimpleNamespace(
+        allowed=lambda name, time: (-math.inf, min(time.now, 1.0))
+    )  # it moves for a second
+    node.installed = SimpleNamespace(plans=[plan_for({"x": {}, "y": {}})])
+    topic = AllowedTopic("t", "a", ["x"])
+    sent = {step / 8: message for step in range(8 * 12) if (message := topic.tick(node, Time(step / 8, 0)))}
+    assert list(sent) == [0, 0.25, 0.5, 0.75, 1, 6, 11]
+    assert json.loads(sent[11].payload)["allowed"] == {"x": {"min": None, "max": 1}}
 
 
 def test_the_log_tells_a_share_from_a_constraint(mosquitto_fleet):
