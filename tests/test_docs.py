@@ -121,8 +121,6 @@ def test_every_command_and_flag_exists(page):
     "page", [README, ROOT / "docs/reference/python.md", *sorted(ROOT.glob("docs/guides/*.md"))], ids=name
 )
 def test_the_offline_steps_run_as_shown(page, tmp_path):
-    if "sitebounds init normal.csv" in page.read_text():
-        pytest.xfail("this guide starts from a file that is not in the repository")
     for folder in "examples", "configs":
         shutil.copytree(ROOT / folder, tmp_path / folder)
     for command, shown in offline_steps(page):
