@@ -32,7 +32,7 @@ groups:
         labels: {severity: warning}
       - alert: SiteboundsSiteAssumed
         expr: |
-          sitebounds_site_assumed == 1
+          sitebounds_site_assumed == 1 and on (fleet, site) sitebounds_site_attention
             unless on (fleet, site) sitebounds_mute_end_timestamp_seconds{scope="site"}
             unless on (fleet) sitebounds_mute_end_timestamp_seconds{scope="all"}
         for: 2m

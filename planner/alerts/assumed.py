@@ -2,7 +2,7 @@
 
 The monitor assumes nothing while it has no broker, or of a site that has had no time to report. So neither a start
 nor an outage of the broker calls a site lost. A site's alert ends only when it reports with every sensor readable,
-or leaves the plan.
+or leaves the plan. A sensor at its `when_offline` value raises none: an inverter is meant to be off at night.
 """
 
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from planner.alerts.notification import Notification, Subject
 from planner.monitor.debounce import Condition, Severity, SubjectDebouncer
 from planner.monitor.events import format_sites, format_unreadable, stamp
-from planner.monitor.memory import Memory
+from planner.monitor.memory import Memory, offline_sites
 from planner.monitor.monitor import Monitor
 from planner.monitor.roster import Roster
 
@@ -60,7 +60,7 @@ class AssumedAlerts:
 
     def _severity(self, monitor: Monitor, site: str, now: float) -> Severity | None:
         """None for a site that is no longer assumed, but has not recovered either."""
-        if site in monitor.assumed:
+        if site in monitor.assumed and not offline_sites(monitor, [site], now):
             return Severity.UNSEEN if monitor.assumed[site] else Severity.DOUBTFUL
         if site not in self._planned:
             return Severity.FINE

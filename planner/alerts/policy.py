@@ -227,7 +227,8 @@ class AlertPolicy:
         tally = monitor.ledger.tallies.get(change.constraint)
         if tally is not None and tally.verdict == change.verdict:
             # Its interval and its sites may have changed while it was held, if only until this tick.
-            change = replace(monitor.describe(tally), since=change.since, unresolved=change.unresolved)
+            current = self._memory.annotate(monitor, monitor.describe(tally))
+            change = replace(current, since=change.since, unresolved=change.unresolved)
         previous = self._problems.get(subject, {}).get("verdict", "ok" if subject in self._judged else None)
         if problem and subject not in self._judged:
             previous = None

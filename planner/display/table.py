@@ -8,7 +8,7 @@ from itertools import accumulate, zip_longest
 from rich.text import Text
 
 from broker.common.text import escape_control, pluralize
-from planner.monitor.events import Change, WatchEvent, format_interval, format_sites
+from planner.monitor.events import Change, WatchEvent, format_assumed, format_interval
 from planner.monitor.ledger import WORST_FIRST
 from planner.monitor.view import FleetView, SiteView
 from planner.terminal import table_lines
@@ -18,6 +18,7 @@ COLOURS = {"ok": "green", "at_risk": "yellow", "violated": "bold red", "unknown"
 _CONSTRAINT_HEADER = "constraint", "verdict", "since", "value", "limit", "expression"
 _SITE_HEADER = "site", "state", "revision", "last report", ""
 _AFTER_NAME = 55  # the terminal columns that the cells after a name usually need, up to the limit
+_MAX_NAMED = 3  # sites, in a headline that should fit on one line
 _MAX_MUTES = 3  # lines, on a screen that must also hold the tables
 
 
@@ -39,10 +40,13 @@ def headline(fleet: FleetView) -> str:
     if fleet.mutes:
         facts.insert(0, pluralize(len(fleet.mutes), "mute"))
     if fleet.assumed:
-        sites = (
-            format_sites(fleet.assumed) if len(fleet.assumed) <= 3 else pluralize(len(fleet.assumed), "site")
+        few = len(fleet.assumed) <= _MAX_NAMED
+        assumed = (
+            format_assumed(fleet.assumed, fleet.offline)
+            if few
+            else f"{len(fleet.assumed):,} sites are assumed"
         )
-        facts.insert(0, f"{sites} assumed within range")  # first, so that a narrow terminal keeps it
+        facts.insert(0, assumed)  # first, so that a narrow terminal keeps it
     return f"{fleet.fleet}: {fleet.verdict} ({'; '.join(facts)})"
 
 

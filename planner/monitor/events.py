@@ -17,7 +17,7 @@ from sitecheck.protocol.outbox import Episode
 
 MAX_NAMED = 8  # sites in a sentence, which must fit in a text message
 _SILENT = "is not reporting"
-_WINDOW = re.compile(rf"(?:{'|'.join(get_args(WindowFunction))})\(.*s\)")  # as `Window.name` writes it
+_WINDOW = re.compile(rf"(?:{'|'.join(get_args(WindowFunction))})\(.*\)")  # as `Window.name` writes it
 
 
 class Contributor(NamedTuple):
@@ -74,8 +74,9 @@ class Change:
     contributors: tuple[Contributor, ...] = ()  # a few sites outside their shares, the furthest first
     over_count: int = 0  # how many are outside their shares, named or not
     unit: str = ""
-    since: float | None = None  # the Unix time at which this verdict began; set by the watch, like the next
+    since: float | None = None  # the Unix time at which this verdict began; set by the watch, like the rest
     muted_until: float | None = None
+    offline: tuple[str, ...] = ()  # those of `assumed` that only stand at a `when_offline` value
 
     @property
     def alarm(self) -> Verdict | None:
@@ -199,15 +200,17 @@ class Assumed:
     """The new list of sites that count as anywhere in their ranges, under `when_unknown = "range"`.
 
     `lost` are those among them that are not reporting. The others are alive, and cannot read a sensor.
+    The watch sets `offline`: those that only have a sensor at its `when_offline` value.
     """
 
     sites: tuple[str, ...]
     lost: tuple[str, ...]
+    offline: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         if not self.sites:
-            return "no site is assumed within range"
-        text = format_assumed(self.sites)
+            return "no site is assumed"
+        text = format_assumed(self.sites, self.offline)
         if self.lost == self.sites:
             return f"{text} (not reporting)"
         return f"{text} (not reporting: {join_truncated(self.lost)})" if self.lost else text
@@ -279,7 +282,8 @@ def missing_bounds(changes: Collection[Change]) -> tuple[list[str], list[str]]:
     if lacking and (absent := max(change.absent_count for change in changes)) > len(named):
         reasons.append(f"{absent:,} sites in all give no bound")
     if assumed:
-        reasons.append(format_assumed(assumed, max(change.assumed_count for change in changes)))
+        offline = {site for change in changes for site in change.offline}
+        reasons.append(format_assumed(assumed, offline, max(change.assumed_count for change in changes)))
     return named, reasons
 
 
@@ -323,18 +327,28 @@ def format_sites(sites: Collection[str]) -> str:
     return f"site {names}" if len(sites) == 1 else f"sites {names}"
 
 
-def format_assumed(sites: Collection[str], count: int = 0) -> str:
+def format_assumed(sites: Collection[str], offline: Collection[str], count: int = 0) -> str:
     """`site "a" is assumed within range`. Give the `count` if `sites` are only the first few."""
+    clauses, at_value = [], set(offline)
+    if ranged := [site for site in sites if site not in at_value]:
+        clauses.append(f"{format_sites(ranged)} {'is' if len(ranged) == 1 else 'are'} assumed within range")
+    if off := [site for site in sites if site in at_value]:
+        how = (
+            "is assumed at its when_offline value"
+            if len(off) == 1
+            else "are assumed at their when_offline values"
+        )
+        clauses.append(f"{format_sites(off)} {how}")
     if count > len(sites):
-        return f"{format_sites(sites)} and {count - len(sites):,} more are assumed within range"
-    return f"{format_sites(sites)} {'is' if len(sites) == 1 else 'are'} assumed within range"
+        clauses.append(f"{count:,} sites in all are assumed")
+    return "; ".join(clauses)
 
 
 def format_unreadable(names: Collection[str]) -> str:
     """What a live site lacks, to follow "has". A window is named only if no sensor is at fault."""
     if sensors := [name for name in names if not _WINDOW.fullmatch(name)]:
         return f"no valid reading of {join_truncated(sensors)}"
-    return f"no full window yet for {join_truncated(names, 3)}"
+    return f"an incomplete window for {join_truncated(names, 3)}"
 
 
 def side_of_share(has_min: bool, has_max: bool) -> str:

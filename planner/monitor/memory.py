@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from broker.common.text import pluralize
-from planner.monitor.events import Change, MonitorEvent, Note, WatchEvent
+from planner.monitor.events import Assumed, Change, MonitorEvent, Note, WatchEvent
 from planner.monitor.ledger import ConstraintSum, Verdict
 from planner.monitor.monitor import Monitor
 from planner.monitor.mutes import Mute, Mutes, Target
@@ -50,6 +50,8 @@ class Memory:
             if isinstance(event, Change):
                 self._note_onset(event, monitor.ledger.roster.confirm)
                 event = self.annotate(monitor, event)
+            elif isinstance(event, Assumed):
+                event = replace(event, offline=offline_sites(monitor, event.sites, now))
             followed.append(event)
         if self._inherited and monitor.online and monitor.settled:
             self._unsaved.update(self._inherited)
@@ -61,10 +63,11 @@ class Memory:
         return self.wall - (self.now - moment)
 
     def annotate(self, monitor: Monitor, change: Change) -> Change:
-        """The change, with its `since` and `muted_until`."""
+        """The change, with its `since`, `muted_until` and `offline`."""
         onset, mute = self.onsets.get(change.constraint), self.mute_of(monitor, change)
         since = onset.since if onset is not None and onset.verdict == change.verdict else change.since
-        return replace(change, since=since, muted_until=None if mute is None else mute.until)
+        offline = offline_sites(monitor, change.assumed, self.now)
+        return replace(change, since=since, muted_until=None if mute is None else mute.until, offline=offline)
 
     def mute_of(self, monitor: Monitor, change: Change) -> Mute | None:
         """A mute that covers this verdict. Mutes of sites cover only an `unknown` that they alone cause."""
@@ -116,6 +119,12 @@ class Memory:
                 text = f"the plan is now revision {roster.revision.number} ({sizes})"
                 yield Note("replan", text, {"revision": roster.revision.number})
             self.revision = roster.revision
+
+
+def offline_sites(monitor: Monitor, sites: Iterable[str], now: float) -> tuple[str, ...]:
+    """The assumed sites that report, and name no sensor as unknown. Only `when_offline` can be why they are assumed."""
+    reports = ((site, monitor.trusted(site, now)) for site in sites if site in monitor.assumed)
+    return tuple(site for site, report in reports if report and not (report.unknown or report.faulty))
 
 
 def _at_risk_anyway(tally: ConstraintSum, sites: set[str]) -> bool:

@@ -78,6 +78,8 @@ def _all_heard(watch: Watch, now: float, listened: float) -> bool:
     if monitor.settled and monitor.online:
         if watch.feed.loading and any(limit.assumable for limit in roster.constraints.values()):
             return False  # nothing is assumed of a lost site until its retained report has had its time
+        if not roster.compact and any(monitor.presences[site].needs_call(now) for site in roster.sites):
+            return listened > monitor.longest_timeout()  # an ACL for the JSON form may drop our roll calls
         return listened > _DOUBT_SECONDS or not any(_in_doubt(monitor, site, now) for site in roster.sites)
     if roster.compact:  # the roll call settles a whole roster, whatever the heartbeat
         return not (roster.complete or watch.feed.loading) and listened > _DOUBT_SECONDS

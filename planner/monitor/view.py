@@ -9,7 +9,7 @@ from broker.common.text import join_truncated, pluralize
 from planner.monitor.events import Change, format_unreadable, side_of_share
 from planner.monitor.incidents import Incident, find_incident
 from planner.monitor.ledger import WORST_FIRST, Verdict
-from planner.monitor.memory import Memory
+from planner.monitor.memory import Memory, offline_sites
 from planner.monitor.monitor import Monitor
 from planner.monitor.mutes import Mute
 from planner.monitor.roster import Limit, Roster
@@ -70,6 +70,7 @@ class FleetView:
     limits: Mapping[str, Limit] = field(default_factory=dict)  # by constraint
     assumed: list[str] = field(default_factory=list)  # the sites that count as anywhere in their ranges
     mutes: list[Mute] = field(default_factory=list)
+    offline: tuple[str, ...] = ()  # those of `assumed` that only stand at a `when_offline` value
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -133,7 +134,7 @@ def why_blind(online: bool, roster: Roster) -> str:
 def view(monitor: Monitor, now: float, wall: float, memory: Memory | None = None) -> FleetView:
     """Look at every constraint and site. It costs the whole fleet, so do not call it for each report."""
     planned = dict.fromkeys(monitor.ledger.roster.sites)
-    memory = memory or Memory(monitor.fleet)
+    memory = memory or Memory(monitor.fleet, now, wall)
     constraints = [memory.annotate(monitor, monitor.describe(t)) for t in monitor.ledger.tallies.values()]
     constraints.sort(key=worst_first)
     sites = culprits(constraints) | planned | monitor.presences
@@ -165,6 +166,7 @@ def assemble(monitor: Monitor, memory: Memory, constraints: list[Change], sites:
         sites=sites,
         limits=roster.constraints,
         assumed=sorted(monitor.assumed),
+        offline=offline_sites(monitor, monitor.assumed, memory.now),
         mutes=sorted(memory.mutes.running.values(), key=lambda mute: mute.target),
     )
 
@@ -186,9 +188,12 @@ def site_view(monitor: Monitor, site: str, now: float, wall: float, *, planned: 
         if absent and (why := monitor.why_untrusted(site, now)):
             label = "unknown" if state == "ok" else label
             remarks.insert(0, _Remark(why, matters=True))
+    offline = bool(offline_sites(monitor, [site], now))
     if assumed := site in monitor.assumed:
         label = "assumed" if state == "unknown" else label
-        remarks.append(_Remark("assumed within range", matters=True))
+        remarks.append(
+            _Remark(f"assumed {'at its when_offline value' if offline else 'within range'}", not offline)
+        )
     age = None
     if presence is not None and last is not None:
         age = round(max(wall - last.at, 0) if presence.heard_at is None else now - presence.heard_at, 1)
@@ -196,7 +201,7 @@ def site_view(monitor: Monitor, site: str, now: float, wall: float, *, planned: 
         site=site,
         state=state,
         label=label,
-        needs_attention=state == "unknown" or any(remark.matters for remark in remarks),
+        needs_attention=(state == "unknown" and not offline) or any(remark.matters for remark in remarks),
         detail="; ".join(remark.text for remark in remarks),
         revision=None if last is None or last.revision == NO_REVISION else last.revision.number,
         committed=last is not None and last.committed,

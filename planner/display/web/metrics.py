@@ -115,12 +115,10 @@ class _Metrics(Collector):
             ((site.site, site.state, 1) for site in self.fleet.sites[:MAX_SITES] if site.needs_attention),
         )
         if assumed := self.fleet.assumed:
-            yield self._family(
-                "sites_assumed", "Sites that count as anywhere in their ranges.", "", [(len(assumed),)]
-            )
+            yield self._family("sites_assumed", "Sites whose values are assumed.", "", [(len(assumed),)])
             yield self._family(
                 "site_assumed",
-                f"1 for each of the first {MAX_SITES} sites that count as anywhere in their ranges.",
+                f"1 for each of the first {MAX_SITES} sites whose values are assumed.",
                 "site",
                 ((site, 1) for site in assumed[:MAX_SITES]),
             )

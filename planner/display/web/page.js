@@ -198,7 +198,7 @@ function banners(state, live) {
   return [
     ...(state.blind ? [banner("unknown", "Cannot see the fleet:", `${state.blind}.`)] : []),
     ...(state.incident ? [banner("violated", "Incident:", `${state.incident}.`)] : []),
-    ...(state.assumed && !state.blind ? [banner("unknown", "Assumed within range:", `${state.assumed}. The verdicts allow for any value in the declared range.`)] : []),
+    ...(state.assumed && !state.blind ? [banner("unknown", "The verdicts rest on an assumption:", `${state.assumed}.`)] : []),
     ...state.mutes.slice(0, MAX_MUTES).map((mute) => banner("muted", `Muted until ${when(mute.until)}:`, `${mute.what} (${mute.reason})`)),
     ...(state.mutes_total > MAX_MUTES ? [banner("muted", `${plural(state.mutes_total - MAX_MUTES, "more mute")}.`, "sitebounds status lists them all.")] : []),
     ...(state.log_fault ? [banner("at_risk", "The log is not being written:", `${state.log_fault}.`)] : []),

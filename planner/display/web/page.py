@@ -12,7 +12,7 @@ from typing import Any
 from planner.alerts.delivery import Health
 from planner.display.web.board import Snapshot
 from planner.log.reading import MAX_MARKS, reading
-from planner.monitor.events import Change, Contributor, WatchEvent, format_interval, format_sites
+from planner.monitor.events import Change, Contributor, WatchEvent, format_assumed, format_interval
 from planner.monitor.ledger import WORST_FIRST
 from planner.monitor.view import why_blind
 
@@ -52,7 +52,7 @@ def state(
         "revision": fleet.revision,
         "find": find,
         "blind": why_blind(fleet.online, snapshot.roster),
-        "assumed": format_sites(fleet.assumed) if fleet.assumed else "",
+        "assumed": format_assumed(fleet.assumed, fleet.offline),
         "incident": "" if fleet.incident is None else str(fleet.incident),
         "verdicts": {verdict: verdicts[verdict] for verdict in WORST_FIRST},
         "mutes": [

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from broker.common.events import Received
 from broker.common.topics import Topics
+from planner.alerts.policy import AlertPolicy
 from planner.monitor.memory import Memory
 from planner.monitor.mutes import Mute, Target
 from tests.fleet.world import World
@@ -106,6 +107,23 @@ class Rig(World):
             for event in events:
                 sink.emit(event, self.now)
             sink.tick(self.watcher.machine, self.now)
+
+
+class Told:
+    """A sink that runs the policy in a new watch."""
+
+    def __init__(self, rig, hold=0):
+        self.policy, self.bodies = AlertPolicy(hold, {}, rig.new_memory()), []
+        self.emit = self.policy.on_event
+        rig.new_watch(self)
+        rig.run(20 + hold)
+
+    def tick(self, monitor, now):
+        self.bodies += [notification.body for notification in self.policy.tick(monitor, now)]
+
+    @property
+    def words(self):
+        return [body.get("verdict", body["event"]) for body in self.bodies]
 
 
 class Inbox:

@@ -7,29 +7,11 @@ import pytest
 from broker.client.access import Access
 from broker.common.errors import InputError
 from broker.common.topics import Topics
-from planner.alerts.policy import AlertPolicy
 from planner.monitor.mutes import WHOLE_FLEET, Mute, Target
 from planner.monitor.muting import set_mute
 from tests.broker.peers import Peer
-from tests.planner.alerts.rig import live_plan
+from tests.planner.alerts.rig import Told, live_plan
 from tests.support import run, wait_for
-
-
-class Told:
-    """A sink that runs the policy in a new watch."""
-
-    def __init__(self, rig, hold=0):
-        self.policy, self.bodies = AlertPolicy(hold, {}, rig.new_memory()), []
-        self.emit = self.policy.on_event
-        rig.new_watch(self)
-        rig.run(20 + hold)
-
-    def tick(self, monitor, now):
-        self.bodies += [notification.body for notification in self.policy.tick(monitor, now)]
-
-    @property
-    def words(self):
-        return [body.get("verdict", body["event"]) for body in self.bodies]
 
 
 @pytest.mark.parametrize("target", [("constraint", "total"), ("all",)])

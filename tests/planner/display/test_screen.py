@@ -13,8 +13,12 @@ from planner.display.table import headline, tables
 from planner.display.writer import NonBlockingWriter
 from planner.monitor.events import Change, Notice
 from planner.monitor.view import FleetView, SiteView, view
+from planner.pipeline.build import make_plan
+from planner.spec.load import load_spec
+from sitecheck.core.status import OFFLINE
 from tests.broker.peers import Peer
-from tests.support import PATIENCE, command, meters, plan_file, wait_for
+from tests.planner.alerts.rig import Told
+from tests.support import PATIENCE, command, meters, plan_file, spec_text, wait_for
 
 
 def change(name, verdict):
@@ -154,7 +158,35 @@ def test_a_narrow_screen_keeps_the_limit_the_onset_and_the_worst_site(rig):
 def test_the_headline_names_an_assumed_site(rig):
     rig.assume_b().sites["b"].disconnect()
     rig.run(1)
-    assert shown(rig).startswith('trial: ok (site "b" assumed within range; revision 1, constraints: 1 ok)')
+    assert shown(rig).startswith(
+        'trial: ok (site "b" is assumed within range; revision 1, constraints: 1 ok)'
+    )
+
+
+def test_an_offline_device_is_shown_as_assumed_and_pages_only_with_its_constraint(rig):
+    rig.sensors["b"] |= {"topic": "b", "availability": "b/status", "when_offline": 0}
+    told = Told(rig.replan())
+    rig.sites["b"].tick({"b": OFFLINE})
+    rig.run(5)
+    text = shown(rig)
+    assert text.startswith('trial: ok (site "b" is assumed at its when_offline value') and "range" not in text
+    assert told.words == [] and not view(rig.watcher.machine, rig.now, 0).sites[1].needs_attention
+    rig.feed("a", a=90)
+    assert "when_offline" in told.bodies[0]["text"] and told.bodies[0]["assumed"] == ["b"]
+
+
+def test_screens_and_alerts_give_the_limit_and_the_share_in_force(rig):
+    spec = spec_text(rig.sensors, {"total": "a + b <= cap"})
+    spec += '[schedules.cap]\nvalue = 100\nperiods = [{ hours = "17:02-18:00", value = 30 }]\n'
+    (rig.folder / "cap.toml").write_text(spec)
+    assert rig.publish(make_plan(load_spec(rig.folder / "cap.toml")).plan).done
+    told = Told(rig)
+    rig.feed("a", a=40)
+    assert "at most 100" in shown(rig) and told.words == []
+    rig.run(150)
+    assert "at most 30" in shown(rig) and "over its share of total" in shown(rig)
+    assert told.words[-1] == "violated" and "at most 30; " in told.bodies[-1]["text"]
+    assert "its share is 15" in told.bodies[-1]["text"]
 
 
 def test_the_table_opens_with_the_incident(rig):

@@ -131,6 +131,18 @@ def test_replans_mutes_and_the_brokers_loss_are_logged_and_summed_up(rig, path, 
     assert json.loads(capsys.readouterr().out)["ended"] is None
 
 
+def test_a_site_that_is_lost_during_a_violation_is_logged(rig, path):
+    with Watch(rig.replan(), path):
+        play(rig, 1, 90, seconds=12)
+        rig.sites["b"].disconnect()
+        rig.run(1)
+        rig.connect_all()
+        rig.run(12)
+    with reading(path, rig.wall) as log:
+        events = [entry.verdict or entry.event for entry in log.entries(-math.inf)]
+    assert events[-4:-1] == ["violated", "site_lost", "site_returned"]
+
+
 def test_a_fleet_with_no_constraints_has_a_log_too(rig, path):
     with Watch(rig.publish_with({}, {"record": "1d"}), path):
         rig.run(15)

@@ -37,7 +37,7 @@ LOW = Contributor("a", (0.0, 1.0), (2.5, 100.0))
             "unknown",
             AT_MOST,
             {"sites": ("a",), "assumed": ("a",), "assumed_count": 3},
-            'value 1 to 4, limit at most 5; site "a" and 2 more are assumed within range',
+            'value 1 to 4, limit at most 5; site "a" is assumed within range; 3 sites in all are assumed',
         ),
         (
             "unknown",
@@ -49,7 +49,7 @@ LOW = Contributor("a", (0.0, 1.0), (2.5, 100.0))
             "unknown",
             AT_MOST,
             {"sites": ("a",), "unreadable": (("a", Window("avg_over", "flow", 60).name),)},
-            'site "a" has no full window yet for avg_over(flow, 60s)',
+            'site "a" has an incomplete window for avg_over(flow, 60s)',
         ),
         (
             "violated",
