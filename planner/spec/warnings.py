@@ -132,6 +132,8 @@ def _missing_ranges(spec: Spec) -> Iterator[str]:
     for constraint in spec.constraints.values():
         for term, coefficient in constraint.terms.items():
             _, low, high, settings = sensors[term]
+            if term in spec.windows and spec.sensor_of(term).settings.max_hourly_rise is not None:
+                continue
             towards_min, towards_max = (low, high) if coefficient > 0 else (high, low)
             if settings.assume_range and (
                 (constraint.low is not None and math.isinf(towards_min))
@@ -141,7 +143,7 @@ def _missing_ranges(spec: Spec) -> Iterator[str]:
     if unbounded:
         yield (
             f'when_unknown = "range" cannot keep a verdict ok while {join_truncated(unbounded, 3)} is unknown: '
-            "it has no bound on the side of the limit. Give a sensor `min` and `max`; an increase() has no max."
+            "it has no bound on the side of the limit. Give a sensor `min` and `max`, and a counter `max_hourly_rise`."
         )
 
 
@@ -151,31 +153,23 @@ def _window_lengths(spec: Spec) -> Iterator[str]:
     # A learned constraint holds wherever its blocks start.
     written = (each for name, each in spec.constraints.items() if not name.startswith(LEARNED_PREFIX))
     written_terms = {term for constraint in written for term in constraint.terms}
-    unaligned, zeroed, held_too_long = [], [], []
+    unaligned, offline = [], []
     for name, window in spec.windows.items():
         is_local = window.zone == spec.timezone != "" or (spec.timezone == "UTC" and window.seconds == DAY)
         if window.is_block and 3600 % window.seconds and not is_local and name in written_terms:
             unaligned.append(name)
         if window.is_counter and spec.sensors[window.sensor].settings.when_offline is not None:
-            zeroed.append(window.sensor)
-        stale_after = spec.sensors[window.sensor].settings.stale_after
-        if window.function == "increase" and window.seconds < stale_after < math.inf:
-            held_too_long.append(name)
+            offline.append(window.sensor)
     if unaligned:
         yield (
             f"the blocks of {join_truncated(unaligned, 3)} do not divide an hour. They are counted from "
             "midnight UTC on 1 January 1970, so they may not start when your local ones do. "
             "Blocks of '1d' and '1mo' follow `timezone`."
         )
-    if held_too_long:
+    if offline:
         yield (
-            f"{join_truncated(held_too_long, 3)} is shorter than its sensor's `stale_after`, so a counter that "
-            "stops reporting will show a rise of 0 until it goes stale. Lower `stale_after`."
-        )
-    if zeroed:
-        yield (
-            f"{join_truncated(dict.fromkeys(zeroed), 3)} is a counter with `when_offline`, so going offline "
-            "and coming back will look like a fall and a rise. Remove the key."
+            f"`when_offline` does not apply to the rise of {join_truncated(dict.fromkeys(offline), 3)}: an offline "
+            "counter has a gap. To bound that, give `max_hourly_rise`."
         )
 
 
