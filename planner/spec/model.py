@@ -50,11 +50,8 @@ class Constraint:
     periods: tuple[Limits, ...] = ()
 
     def __iter__(self) -> Iterator[Any]:
-        """Callers unpack it as `text, terms, low, high`."""
+        """It unpacks as `text, terms, low, high`, which programs written for version 0.2 rely on."""
         return iter((self.text, self.terms, self.low, self.high))
-
-    def _replace(self, **changes: Any) -> "Constraint":
-        return replace(self, **changes)
 
     def __str__(self) -> str:
         return format_bounds(format_terms(self.terms), *self.limits)

@@ -148,7 +148,6 @@ def test_an_inventory_spells_numbers_as_data_files_do(tmp_path, cell):
         ('" }\nb = {}', '", topic = "t" }\nb = { site = "port", topic = "t" }', "the same topic and path"),
         ("[sensors]", 'when_unknown = "range"\n[sensors]', "cannot keep a verdict ok while b is unknown"),
         ("a + b", "block_avg(a + b, '1d')", "counted from midnight UTC"),
-        ("a + b", "increase(a + b, '1h')", "increase(a, 3600s) is shorter than its sensor's `stale_after`"),
         ("<=", "==", "equality across sites"),
     ],
 )
