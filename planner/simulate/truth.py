@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -42,9 +42,9 @@ class Readings:
 
     `columns` holds the latest reading, or NaN while the sensor is unseen, unreadable, stale or out of range.
     `ranges` holds what a term can be while it is NaN. `out_of_range` marks, for each sensor that ever left its
-    range, the rows from such a reading until the next good one. `assumed` marks, for each term with
-    `when_unknown = "range"`, the rows on which it counts as anywhere in its range. `enclosures` holds bounds
-    on each window's exact value, which its column only approximates.
+    range, the rows from such a reading until the next good one. `assumed` marks the rows on which a term is NaN,
+    but the spec lets it count as an interval. `enclosures` holds bounds on each window's exact value. `rounded`
+    marks the rows on which those of a mean differ only by this module's own rounding.
     """
 
     history: History
@@ -53,6 +53,7 @@ class Readings:
     out_of_range: Mapping[str, Flags]
     assumed: Mapping[str, Flags]
     enclosures: Mapping[str, tuple[Floats, Floats]]
+    rounded: Mapping[str, Flags]
 
     @classmethod
     def of(cls, plan: Plan, history: History) -> "Readings":
@@ -73,17 +74,24 @@ class Readings:
                 faulty = out_of_range[name] = faulty[latest_rows(readable)]
             if plan.sensors[name].assume_range:
                 assumed[name] = np.isnan(columns[name]) & ~faulty
-        enclosures = {}
+        enclosures, rounded = {}, {}
         for name, window in plan.windows.items():
             settings, declared = plan.sensors[window.sensor], ranges[window.sensor]
             series = window_series(history, window, settings, *declared)
-            columns[name], enclosures[name] = series.value, (series.low, series.high)
             ranges[name] = window.span(*declared)
-            if settings.assume_range:
-                assumed[name] = np.isnan(series.value) & ~out_of_range.get(window.sensor, np.False_)
-        return cls(
-            history, columns, ranges, out_of_range=out_of_range, assumed=assumed, enclosures=enclosures
-        )
+            rounded[name] = ~np.isnan(series.value) & (not window.is_counter)
+            if (bounded := np.isnan(series.value) & ~np.isnan(series.low)).any():
+                assumed[name] = bounded
+            columns[name] = series.value
+            if window.sensor in out_of_range:
+                # Such a reading proves no `ok`. For a violation it counts as a gap, as it does outside a window.
+                own = history.columns([window.sensor])
+                cells = np.where(
+                    (declared[0] <= own.values) & (own.values <= declared[1]), own.values, np.nan
+                )
+                series = window_series(replace(own, values=cells), window, settings, *declared)
+            enclosures[name] = series.low, series.high
+        return cls(history, columns, ranges, out_of_range, assumed, enclosures, rounded)
 
     def total(self, terms: Mapping[str, float]) -> Floats:
         """A weighted sum at each row, in floats; NaN where a term is unknown."""
@@ -100,14 +108,15 @@ class Readings:
         """The value of each term that moves the sum furthest in `direction`, 1 or -1.
 
         A gap takes an end of the term's range. A window takes an end of its enclosure, or with `inward` the
-        opposite end.
+        opposite end where that is only rounding.
         """
         filled = {}
         for term, coefficient in terms.items():
             upward = coefficient * direction > 0
             column, (low, high) = self.columns[term], self.ranges[term]
             if term in self.enclosures:
-                column = self.enclosures[term][0 if upward == inward else 1]
+                near, far = self.enclosures[term][:: 1 if upward else -1]
+                column = np.where(self.rounded[term] & inward, near, far)
             filled[term] = np.where(np.isnan(column), high if upward else low, column)
         return filled
 
@@ -128,7 +137,7 @@ class Truth:
     `holds`: no reading is lacking, and the constraint holds wherever the assumed ones lie in their ranges.
     `broken`: it is broken wherever the unknown readings lie in their ranges.
     `assumed`: some reading is assumed, and none is lacking.
-    `borderline`: a limit lies within the enclosure of its windows, so the readings settle neither.
+    `borderline`: a limit lies within the rounding of its means, so either verdict may be right.
     `periods`: the period of its schedule by which it is judged, or 0.
     """
 
