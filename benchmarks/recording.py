@@ -1,7 +1,7 @@
 """What `record` and `collect` cost: python -m benchmarks.recording [--days N | FILE ...]
 
 With no file, it times `collect` on Mosquitto for a week of 5-second readings from 100 sites, and for ten weeks,
-which writes 3.7 GB. The sites are simulated, in this process: each has a real Sender, and all share one real Store.
+which writes 3.7 GB. The sites are simulated, in this process: each has a Sender, and all share one store.
 With files, it prints a Markdown table of the bytes that their readings take on the link.
 """
 
@@ -34,7 +34,7 @@ from sitecheck.protocol.installed import InstalledRules
 from sitecheck.protocol.messages import Revision, RuleUpdate
 from sitecheck.record.codec import Block
 from sitecheck.record.recorder import BATCH_READINGS
-from sitecheck.record.store import Store
+from sitecheck.record.store import ReadingStore
 from sitecheck.record.transfer import ANSWER_READINGS, Answer, Request, Sender
 from sitecheck.runtime.agent import Agent
 from sitecheck.runtime.statedir import StateDir
@@ -88,7 +88,7 @@ def print_trace(path: Path) -> None:
     print(f"| {path.name.partition('.')[0]} | {at_once / count:.1f} | {daily / count:.1f} |", flush=True)
 
 
-def serve(connection: Connection, store: Store, stop: threading.Event) -> None:
+def serve(connection: Connection, store: ReadingStore, stop: threading.Event) -> None:
     """Answer for every site. They have the same rows, so each answer is made once."""
     answer = cache(lambda request: store.answer(request, START / 1000).encode())
     senders: dict[str, Sender] = {}
@@ -114,7 +114,7 @@ def collecting(days: float) -> Cost:
     """One `collect` of this many days from every site."""
     chance, count, stop = random.Random(1), int(days * DAY / 5), threading.Event()
     with tempfile.TemporaryDirectory() as name, mosquitto(folder := Path(name)) as port:
-        store = Store(folder / "store", 256 * MIB, 0, START / 1000)
+        store = ReadingStore(folder / "store", 256 * MIB, 0, START / 1000)
         for block in blocks(((5 * n, round(chance.gauss(20, 1), 2)) for n in range(count)), BATCH_READINGS):
             store.append(block, math.inf, 0)
         sensors = "".join(f"m{site} = {{}}\n" for site in range(SITES))

@@ -36,7 +36,6 @@ def fleet_users(
     sites: Mapping[str, Collection[SensorTopics]],
     *,
     operators: int,
-    status_asks: bool,
     more: Mapping[str, Sequence[Grant]],
 ) -> dict[str, Sequence[Grant]]:
     """Each user's grants.
@@ -45,12 +44,11 @@ def fleet_users(
         fleet: The fleet's name.
         sites: For each site, the topics of each of its sensors. None may have a `topic_fault`.
         operators: How many users each operator role gets.
-        status_asks: Whether `status` must send asks: for `--confirm`, or for the compact form's roll call.
         more: Further grants for operator roles, old or new.
     """
     topics = Topics(fleet)
     users: dict[str, Sequence[Grant]] = {}
-    roles = _roles(topics, status_asks)
+    roles = _roles(topics)
     for role, added in more.items():
         roles.setdefault(role, []).extend(added)
     for role, grants in roles.items():
@@ -65,7 +63,7 @@ def fleet_users(
     return users | dict(_devices(sites))
 
 
-def _roles(topics: Topics, status_asks: bool) -> dict[str, list[Grant]]:
+def _roles(topics: Topics) -> dict[str, list[Grant]]:
     roster = topics.roster, topics.page("+")
     mutes = topics.mutes + "+"
     from_sites = [topics.site("+", kind) for kind in FROM_SITE]
@@ -79,7 +77,7 @@ def _roles(topics: Topics, status_asks: bool) -> dict[str, list[Grant]]:
             *(Grant("write", topics.site("+", kind)) for kind in RETAINED),  # it clears a retired site's
         ],
         "watch": [*listening, asking, Grant("write", mutes)],
-        "status": [*listening, asking] if status_asks else listening,
+        "status": [*listening, asking],
         "messages": [*listening, *(Grant("read", topics.site("+", kind)) for kind in TO_SITE)],
         "mute": [*reading_roster, Grant("readwrite", mutes)],
         "collect": [

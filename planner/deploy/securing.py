@@ -42,7 +42,6 @@ def secure(paths: Sequence[Path], folder: Path, **flags: Any) -> list[str]:
             fleet,
             sites,
             operators=settings.get("operators", 1),
-            status_asks=any(plan.confirm or plan.compact for plan in plans.values()),
             more=Discovery(fleet).grants,
         )
         packet_bytes = max(map(_packet_bytes, plans.values()))

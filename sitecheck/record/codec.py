@@ -19,14 +19,14 @@ from sitecheck.protocol.binary import varint
 MAX_SENSORS = 10_000  # the most columns that the table reader takes
 MAX_READINGS = 50_000  # in one block, and as many rows
 MAX_BYTES = 4 * MIB  # of one block, packed or not: room for those limits at their worst
-MAX_NAME_BYTES = 1000
+MAX_NAME_BYTES = 1000  # more than a spec allows
 END_OF_TIME = 253_402_300_799_999  # the last millisecond of the year 9999
 _MAX_DECIMALS = 15  # a double has no more digits
 _FLOAT32 = 16  # in place of a number of decimals: the whole numbers are the bits of 32-bit floats
 _LARGEST_WHOLE = 2**53
 _SAMPLE = 48  # values on which each scale is tried
 _EXACT, _UNKNOWN = 0, 1  # corrections. Any other is 1 plus the bits that differ
-_MAX_VARINT_BITS = 70
+_MAX_VARINT_BITS = 70  # ten bytes hold the 64 bits of a correction
 
 
 class Column(NamedTuple):

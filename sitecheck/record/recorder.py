@@ -17,14 +17,14 @@ from broker.common.errors import MessageError
 from broker.common.events import Delivered, Disconnected, Event, Publish, Received
 from broker.common.topics import Topics
 from sitecheck.record.codec import MAX_SENSORS, Block
-from sitecheck.record.store import FILES_IN_A_LIMIT, Store
+from sitecheck.record.store import FILES_IN_A_LIMIT, ReadingStore
 from sitecheck.record.transfer import Answer, Piece, Request, Sender
 
 BATCH_SECONDS = 60.0  # the most that a power cut loses, for 1,440 writes a day
 BATCH_READINGS = 5000  # a batch that has this many is written early
 MAX_BATCHES = 100  # that wait for a slow or full disk: 12 MB
 _MAX_REQUESTS = 4  # a `collect` has one open at a time
-_CLOSE_SECONDS = 5.0
+_CLOSE_SECONDS = 5.0  # a disk that hangs must not keep the node from stopping
 _CLOCK_STEP = 0.01  # seconds. A smaller change is the jitter of reading two clocks
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ class Recorder:
         self._sender = Sender(topics.site(site, "readings"))
         self._errors = ErrorCounter("faults in recording")
         self._clock_offset = time.time() - monotonic()
-        self._store: Store | None = None  # this and `_fault` are the other thread's alone
+        self._store: ReadingStore | None = None  # this and `_fault` are the other thread's alone
         self._fault = ""
         self._changed = threading.Condition()  # guards all that follows
         self._batch = Block()
@@ -175,7 +175,7 @@ class Recorder:
     def _write(self) -> None:
         """Write all that is in hand. While the disk fails, the open batch goes on filling."""
         try:
-            store = self._store = self._store or Store(
+            store = self._store = self._store or ReadingStore(
                 self._folder, self._max_bytes, monotonic(), time.time()
             )
             store.prune(self._keep, monotonic())
@@ -196,7 +196,7 @@ class Recorder:
                 log.info("recording again")
             self._fault = ""
 
-    def _write_batches(self, store: Store) -> None:
+    def _write_batches(self, store: ReadingStore) -> None:
         for _ in range(len(self._batches)):
             if (batch := self._batches[0]) is None:
                 store.skip()

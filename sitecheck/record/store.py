@@ -81,7 +81,7 @@ class _File:
         return frames
 
 
-class Store:
+class ReadingStore:
     """Used by one thread. `now` is always monotonic seconds, and `wall` Unix seconds. Raises OSError."""
 
     def __init__(self, folder: Path, max_bytes: int, now: float, wall: float) -> None:

@@ -16,9 +16,8 @@ from sitecheck.protocol.node import Node, Time
 CHANGE_SECONDS = 0.2  # the least between two messages. No charger or inverter follows faster
 REPEAT_SECONDS = 5.0  # so a follower that has just started waits this long at most
 VALID_SECONDS = 15  # three repeats
-MAX_UNNAMED = (
-    50  # sensors. Each one's share is worked out from all of the others, so more would slow the node
-)
+# Each sensor's share is worked out from all of the others, so more than this would slow the node.
+MAX_UNNAMED = 50
 
 
 class AllowedTopic:

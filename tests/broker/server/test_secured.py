@@ -93,7 +93,7 @@ def test_each_user_reads_and_writes_only_its_own_topics(secured, tmp_path):
         "operator.watch": (heard, of(ODD, ["ask"]) | mute),
         "operator.mute": ({TOPICS.roster} | mute, mute),
         "operator.collect": ({TOPICS.roster} | readings, fetch),
-        "operator.status": (heard, set()),
+        "operator.status": (heard, of(ODD, ["ask"])),
         "operator.messages": (heard | of(ODD, TO_SITE), set()),
         "device.tele.a%201": (set(), {"tele/a 1"}),
         "device.shared": (set(), {"shared"}),

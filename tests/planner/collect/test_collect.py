@@ -10,7 +10,7 @@ from broker.client.access import Access
 from broker.common.files import MIB
 from broker.common.topics import Topics
 from planner.monitor.roster import Roster
-from sitecheck.record.store import Store
+from sitecheck.record.store import ReadingStore
 from sitecheck.record.transfer import MAX_PIECE
 from tests.broker.conftest import certificates, secured  # noqa: F401
 from tests.broker.link import PUBLISH, Link
@@ -53,7 +53,10 @@ def test_a_fleet_with_no_constraints_records_through_a_restart_and_a_silent_site
 def test_an_overload_is_reported_in_the_middle_of_a_slow_transfer_which_then_resumes(mosquitto_fleet):
     fleet, chance = mosquitto_fleet, random.Random(1)
     (fleet.folder / "a").mkdir()
-    store, old = Store(fleet.folder / "a/readings", MIB, 0, WALL), [chance.random() for _ in range(40_000)]
+    store, old = (
+        ReadingStore(fleet.folder / "a/readings", MIB, 0, WALL),
+        [chance.random() for _ in range(40_000)],
+    )
     for at in range(0, len(old), 5000):
         store.append(block_of((START + n, {"old": old[n]}) for n in range(at, at + 5000)), 1e6, 0)
     with Link(fleet.port, bytes_per_second=8000) as link:

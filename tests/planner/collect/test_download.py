@@ -14,7 +14,7 @@ from planner.collect import folder as folder_module
 from planner.collect.download import Download
 from planner.collect.folder import INDEX, SiteFolder
 from planner.history.load import load_history
-from sitecheck.record.store import Store
+from sitecheck.record.store import ReadingStore
 from sitecheck.record.transfer import Answer, Piece, Request
 from tests.sitecheck.record.blocks import START, WALL, block_of, counting
 from tests.sitecheck.record.test_codec import damaged
@@ -31,7 +31,7 @@ def quick(monkeypatch):
 
 @pytest.fixture
 def store(tmp_path):
-    return Store(tmp_path / "node", MIB, 0, WALL)
+    return ReadingStore(tmp_path / "node", MIB, 0, WALL)
 
 
 def put(store, *blocks):
@@ -67,7 +67,7 @@ def test_only_what_is_missing_is_fetched_and_the_files_stay_in_order(store, tmp_
 
 def test_a_restart_is_one_unknown_row_whichever_side_comes_first(store, tmp_path):
     put(store, counting([0, 1]))
-    store = Store(tmp_path / "node", MIB, 0, WALL + 5)
+    store = ReadingStore(tmp_path / "node", MIB, 0, WALL + 5)
     put(store, counting([5, 6]))
     for name, ages in {"all": [], "newest first": [2], "more than the newest": [6]}.items():
         for since in (*ages, math.inf, math.inf):
@@ -76,7 +76,7 @@ def test_a_restart_is_one_unknown_row_whichever_side_comes_first(store, tmp_path
 
 
 def test_a_reinstalled_node_and_then_its_old_disk_repeat_nothing(store, tmp_path):
-    other = Store(tmp_path / "other", MIB, 0, WALL)
+    other = ReadingStore(tmp_path / "other", MIB, 0, WALL)
     put(store, counting([0, 1]))
     put(other, counting([2]))
     assert [fetch(each, tmp_path).readings for each in (store, other, store, other)] == [2, 1, 0, 0]
@@ -146,7 +146,7 @@ def test_a_history_reads_the_folder_back_exactly(tmp_path, sites, name):
     columns = {"=1+1": "'=1+1", "time": "time #2"}  # these two need a `column` in the spec
     readings, wanted = [8.125, 1e-7, 0.1 + 0.2, math.nan, -1234.567, 1e22], {}
     for site, sensor in zip(sites, [name, "other"], strict=False):
-        store, wanted[sensor] = Store(tmp_path / sensor, MIB, 0, WALL), columns.get(sensor, sensor)
+        store, wanted[sensor] = ReadingStore(tmp_path / sensor, MIB, 0, WALL), columns.get(sensor, sensor)
         # The last row is alone in its month.
         times = [START, START + 1, START + 1, START + 5002, START + 9000, START + 31 * DAY * 1000]
         put(store, block_of((time, {sensor: value}) for time, value in zip(times, readings, strict=True)))
@@ -194,6 +194,6 @@ def test_a_node_cannot_make_files_without_end(store, tmp_path, monkeypatch):
 
 def test_the_stored_formats_still_open(tmp_path):
     shutil.copytree(ROOT / "tests/formats/3/record", tmp_path, dirs_exist_ok=True)
-    store = Store(tmp_path / "readings", MIB, 0, WALL)
+    store = ReadingStore(tmp_path / "readings", MIB, 0, WALL)
     assert fetch(store, tmp_path / "collected").readings == 1
     assert cells(tmp_path / "collected") == "1.5,230.10000610351562 nan, 0.30000000000000004,230.5 2,"

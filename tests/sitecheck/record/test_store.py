@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from broker.common.files import MIB
-from sitecheck.record.store import Store
+from sitecheck.record.store import ReadingStore
 from sitecheck.record.transfer import Request
 from tests.sitecheck.record.blocks import START, WALL, block_of, counting
 
@@ -26,7 +26,7 @@ def stretches(store, since=float("inf"), wall=WALL):
 
 @pytest.fixture
 def filled(tmp_path):
-    store = Store(tmp_path, MIB, 0, WALL)
+    store = ReadingStore(tmp_path, MIB, 0, WALL)
     for batch in range(3):
         store.append(counting([2 * batch, 2 * batch + 1]), DAY, batch)
     return store
@@ -37,7 +37,7 @@ def test_damage_to_any_byte_loses_only_its_frame(tmp_path, filled):
     whole, outcomes = file.read_bytes(), set()
     for at in range(len(whole)):
         file.write_bytes(whole[:at] + bytes([whole[at] ^ 0x41]) + whole[at + 1 :])
-        outcomes.add(str(stretches(Store(tmp_path, MIB, 0, WALL))).replace(".0", ""))
+        outcomes.add(str(stretches(ReadingStore(tmp_path, MIB, 0, WALL))).replace(".0", ""))
     assert outcomes == {"[[2, 3, 4, 5]]", "[[0, 1], [4, 5]]", "[[0, 1, 2, 3]]"}
 
 
@@ -45,7 +45,7 @@ def test_damage_to_any_byte_loses_only_its_frame(tmp_path, filled):
 def test_rows_after_a_torn_end_are_kept_under_new_positions(tmp_path, filled, wall):
     [file], before = tmp_path.iterdir(), filled.answer(Request(0), WALL)
     file.write_bytes(file.read_bytes()[:-5])
-    store = Store(tmp_path, MIB, 0, wall)
+    store = ReadingStore(tmp_path, MIB, 0, wall)
     store.append(counting([6]), DAY, 0)
     assert stretches(store) == [[0, 1, 2, 3], [6]]
     assert list(store.answer(Request(0, before.store, before.end), wall).block.columns["x"].values) == [6]
@@ -53,7 +53,7 @@ def test_rows_after_a_torn_end_are_kept_under_new_positions(tmp_path, filled, wa
 
 def test_age_is_running_time_so_a_stepped_clock_deletes_nothing(tmp_path):
     for day in range(5):  # each day is a run, after which the machine's clocks start anywhere
-        store = Store(tmp_path, MIB, 100, WALL + (-1) ** day * 1e9)
+        store = ReadingStore(tmp_path, MIB, 100, WALL + (-1) ** day * 1e9)
         store.append(counting([day]), 2.5 * DAY, 100 + DAY)
     assert stretches(store) == [[2], [3], [4]]
     store.prune(2.5 * DAY, 100 + 4 * DAY)
@@ -61,7 +61,7 @@ def test_age_is_running_time_so_a_stepped_clock_deletes_nothing(tmp_path):
 
 
 def test_the_size_limit_drops_the_oldest(tmp_path):
-    store, chance, limit = Store(tmp_path, 80_000, 0, WALL), random.Random(1), 80_000
+    store, chance, limit = ReadingStore(tmp_path, 80_000, 0, WALL), random.Random(1), 80_000
     for batch in range(60):
         store.append(block_of((START, {"x": batch + chance.random()}) for _ in range(300)), DAY, batch)
         assert sum(file.stat().st_size for file in tmp_path.iterdir()) <= limit
@@ -84,5 +84,5 @@ def test_since_cuts_within_a_frame(filled):
 
 def test_files_of_another_format_are_left_alone(tmp_path):
     (later := tmp_path / f"{1:016x}-{1:08x}.rec2").write_bytes(b"unknown")
-    Store(tmp_path, 0, 0, WALL).prune(0, DAY)
+    ReadingStore(tmp_path, 0, 0, WALL).prune(0, DAY)
     assert later.read_bytes() == b"unknown"
