@@ -14,7 +14,7 @@ from planner.history.formats.detect import TooManyRows, count_records, open_grid
 from planner.history.formats.grid import MAX_CELLS, MAX_RECORDS, Aliases, Grid
 from planner.history.merge import Catalog, make_catalog
 from planner.history.paths import DataPaths, describe_paths, find_files, list_files
-from planner.history.tables import LoadedTable, Piece, load_files, load_grids, read_with_words
+from planner.history.tables import ColumnPiece, LoadedTable, load_files, load_grids, read_with_words
 from sitecheck.core.documents import quote
 from sitecheck.core.durations import format_duration
 from sitecheck.sources.units import canonical_unit
@@ -171,7 +171,7 @@ def _from_tables(
 ) -> History:
     """The history in several tables. `resolve` says which column each sensor wants, among those known."""
 
-    def match(catalog: Catalog) -> dict[str, list[Piece]]:
+    def match(catalog: Catalog) -> dict[str, list[ColumnPiece]]:
         diagnostics, known = Diagnostics(name), list(catalog.sensors)
         wanted = resolve(known, catalog.aliases, diagnostics)
         places = match_columns(wanted, known, diagnostics)
@@ -209,11 +209,13 @@ def _from_tables(
     return History(columns, merged.times, merged.stamps, values, given, catalog.notes, merged.units)
 
 
-def _with_words(sensors: dict[str, list[Piece]], words: Mapping[str, Words]) -> dict[str, list[Piece]]:
+def _with_words(
+    sensors: dict[str, list[ColumnPiece]], words: Mapping[str, Words]
+) -> dict[str, list[ColumnPiece]]:
     """Read the tables of sensors with words again. Only after matching is it known whose column is whose."""
     again: dict[tuple[int, frozenset[tuple[str, float]]], LoadedTable] = {}
 
-    def translated(piece: Piece, own: Words) -> Piece:
+    def translated(piece: ColumnPiece, own: Words) -> ColumnPiece:
         if (key := (id(piece.table), frozenset(own.items()))) not in again:
             again[key] = read_with_words(piece.table, own)
         return piece._replace(table=again[key])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from broker.common.errors import InputError
 from broker.common.text import escape_control, join_truncated, pluralize
 from planner.history.meters import grouped, meter_labels
-from planner.history.tables import ColumnData, LoadedTable, Piece
+from planner.history.tables import ColumnData, ColumnPiece, LoadedTable
 from sitecheck.core.documents import quote
 from sitecheck.sources.units import canonical_unit
 from sitecheck.table.names import VALUE_NAME, folded, loose_name, unique
@@ -59,7 +59,7 @@ class Merged:
 class Catalog:
     """The sensors in a set of tables, and the pieces that each is made of."""
 
-    sensors: dict[str, list[Piece]] = field(default_factory=dict)
+    sensors: dict[str, list[ColumnPiece]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -109,18 +109,18 @@ class Catalog:
 def make_catalog(tables: list[LoadedTable], by_file: bool = False) -> Catalog:
     """Decide which columns are one sensor. `by_file` takes files with different labels for different meters."""
     catalog = Catalog(notes=_gather_notes(tables))
-    namesakes: dict[str, list[Piece]] = {}
+    namesakes: dict[str, list[ColumnPiece]] = {}
     for table in tables:
         counts = Counter(map(loose_name, table.columns))
         for column in table.columns:
             key = loose_name(column) if counts[loose_name(column)] == 1 else f"={column}"
-            namesakes.setdefault(key, []).append(Piece(table, column))
+            namesakes.setdefault(key, []).append(ColumnPiece(table, column))
     by_name = [found for pieces in namesakes.values() for found in _split_by_quantity(pieces)]
     # Columns that the same files share are decided together: two meters may well show the same voltage.
-    headers: dict[tuple[int, ...], list[list[Piece]]] = {}
+    headers: dict[tuple[int, ...], list[list[ColumnPiece]]] = {}
     for pieces in by_name:
         headers.setdefault(tuple(id(piece.table) for piece in pieces), []).append(pieces)
-    sensors: list[tuple[str, list[Piece]]] = []
+    sensors: list[tuple[str, list[ColumnPiece]]] = []
     for columns in headers.values():
         labels = meter_labels(columns, by_file, catalog.notes) if columns[0][1:] else [""]
         for pieces in columns:
@@ -134,7 +134,7 @@ def make_catalog(tables: list[LoadedTable], by_file: bool = False) -> Catalog:
     return catalog
 
 
-def _split_by_quantity(pieces: list[Piece]) -> list[list[Piece]]:
+def _split_by_quantity(pieces: list[ColumnPiece]) -> list[list[ColumnPiece]]:
     """Keep a device's `kW` in one long table apart from its `volts` in another."""
     headings = [
         found[0] if len(found) == 1 and not VALUE_NAME.fullmatch(folded(found[0])) else ""
@@ -146,13 +146,13 @@ def _split_by_quantity(pieces: list[Piece]) -> list[list[Piece]]:
     return list(grouped(named, [*map(loose_name, headings)]).values())
 
 
-def _is_only_reading(piece: Piece) -> bool:
+def _is_only_reading(piece: ColumnPiece) -> bool:
     """Whether a column is the only one in its table with numbers, so that the file's name can stand for it."""
     others = (data for column, data in piece.table.columns.items() if column != piece.column)
     return not any(np.isfinite(data.values).any() for data in others)
 
 
-def _unit(name: str, pieces: list[Piece]) -> str | None:
+def _unit(name: str, pieces: list[ColumnPiece]) -> str | None:
     units = {
         canonical_unit(unit): (unit, piece)
         for piece in pieces

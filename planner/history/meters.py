@@ -13,7 +13,7 @@ import numpy as np
 from broker.common.text import join_truncated
 from planner.history.kinds import quantity_of
 from planner.history.paths import is_collected
-from planner.history.tables import LoadedTable, Piece
+from planner.history.tables import ColumnPiece, LoadedTable
 from sitecheck.table.dates import MONTH_OF
 from sitecheck.table.names import VALUE_NAME, folded, is_unit, split_name
 from sitecheck.table.order import UNSTEADY, missed_beats
@@ -32,15 +32,15 @@ _MIN_AGREEMENT = 0.8  # of the readings in an overlap; a second export may have 
 _YEAR_SECONDS = 365.25 * 86400
 
 
-def grouped(pieces: list[Piece], labels: list[str]) -> dict[str, list[Piece]]:
+def grouped(pieces: list[ColumnPiece], labels: list[str]) -> dict[str, list[ColumnPiece]]:
     """The pieces that have each label."""
-    groups: dict[str, list[Piece]] = {}
+    groups: dict[str, list[ColumnPiece]] = {}
     for piece, label in zip(pieces, labels, strict=True):
         groups.setdefault(label, []).append(piece)
     return groups
 
 
-def meter_labels(columns: list[list[Piece]], by_file: bool, notes: list[str]) -> list[str]:
+def meter_labels(columns: list[list[ColumnPiece]], by_file: bool, notes: list[str]) -> list[str]:
     """The meter that each file belongs to, for files that share these columns. All blank if there is one."""
     tables = [piece.table for piece in columns[0]]
     if all(is_collected(table.file) for table in tables):  # a sensor may have moved between sites
@@ -75,14 +75,14 @@ def meter_labels(columns: list[list[Piece]], by_file: bool, notes: list[str]) ->
     return labels
 
 
-def _says_nothing(columns: list[list[Piece]]) -> bool:
+def _says_nothing(columns: list[list[ColumnPiece]]) -> bool:
     """Whether a header has no name for its sensor, as in `time,value`, `time,kWh` or `time,power`."""
     name = split_name(columns[0][0].column)[0]
     generic = VALUE_NAME.fullmatch(folded(name)) or is_unit(name) or (name.isalpha() and quantity_of(name))
     return len(columns) == 1 and bool(generic)
 
 
-def _continuous(pieces: list[Piece]) -> bool:
+def _continuous(pieces: list[ColumnPiece]) -> bool:
     """Whether each piece starts about where the one before it ends."""
     spans = sorted((piece.table.times[0], piece.table.times[-1]) for piece in pieces)
     steps = np.concatenate([np.diff(piece.table.times) for piece in pieces])
@@ -90,7 +90,7 @@ def _continuous(pieces: list[Piece]) -> bool:
     return all(abs(late[0] - early[1]) <= 3 * step and early != late for early, late in pairwise(spans))
 
 
-def _clash(pieces: list[Piece]) -> bool:
+def _clash(pieces: list[ColumnPiece]) -> bool:
     """Whether these cannot be one sensor, because two of them differ over the same period."""
     ordered = sorted((piece for piece in pieces if len(piece.data.rows)), key=lambda piece: piece.times[0])
     if ordered[1:] and _interlock(ordered):
@@ -113,7 +113,7 @@ def _are_part_files(tables: list[LoadedTable]) -> bool:
     return all(found) and len(places) == 1
 
 
-def _interlock(pieces: list[Piece]) -> bool:
+def _interlock(pieces: list[ColumnPiece]) -> bool:
     """Whether the pieces have rows of one series shared out among them, each time going to just one."""
     times = [piece.times for piece in pieces]
     if all(early[-1] < late[0] for early, late in pairwise(times)):
@@ -126,7 +126,7 @@ def _interlock(pieces: list[Piece]) -> bool:
     return missed_beats([joined.tolist()]) <= UNSTEADY < missed_beats(own.tolist() for own in times)
 
 
-def _differ(early: Piece, late: Piece) -> bool:
+def _differ(early: ColumnPiece, late: ColumnPiece) -> bool:
     a, b = early.times, late.times
     # Monthly exports often share the midnight between them, even with different readings.
     if b[0] > a[-1] or (b[0] == a[-1] and a[0] < a[-1] < b[-1]):

@@ -74,8 +74,8 @@ class LoadedTable:
     options: TableOptions  # that the file was opened with
 
 
-class Piece(NamedTuple):
-    """One column of one table."""
+class ColumnPiece(NamedTuple):
+    """One column of one table. A sensor has a piece in each of its files."""
 
     table: LoadedTable
     column: str

@@ -1,6 +1,6 @@
 """Live readings.
 
-`stdin`, `polled`, `plugins` and `subscriber` each wait on their own thread, and put what arrives on the
+`stdin`, `polled` and `plugins` each wait on their own thread, and put what arrives on the
 agent's queue. The other modules do no I/O. `intake` turns arrivals into readings in three steps:
 
 1. Find each sensor's value: `topics` for an MQTT message, or `stream` and `rows` for a line of input.

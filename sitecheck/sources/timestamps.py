@@ -56,7 +56,8 @@ def parse_timestamp(written: object, key: str = "") -> Timestamp:
         if isinstance(written, str):
             return _parse_date(written, written, key)
         return Timestamp(None, math.nan, False, key)
-    if 2e13 <= number < 2.1e16 and (digits := _DIGITS.fullmatch(str(written).strip())):
+    could_be_digits = 2e13 <= number < 2.1e16  # 20260301170500, with or without milliseconds
+    if could_be_digits and (digits := _DIGITS.fullmatch(str(written).strip())):
         return _parse_date(written, f"{digits[1]}T{digits[2]}.{digits[3] or 0}", key)
     # In each unit, these bounds are the year 5138; in the next finer one, 1973.
     per_second = 1 if number < 1e11 else 1e3 if number < 1e14 else 1e6 if number < 1e17 else 1e9

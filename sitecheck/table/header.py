@@ -10,6 +10,7 @@ from sitecheck.table.diagnostics import Diagnostics
 from sitecheck.table.names import MAX_NAME, TIME_NAME, folded, is_unit, tidy_name, unique, units_in_names
 
 _MAX_ROWS = 30  # between the names and the data; an SMA inverter, the most seen, has 9 header rows
+_DOUBT = 0.6  # a row in doubt loses a tie, but still beats one with half as many names
 _COMMENT = re.compile(r"#|//|[%!*;] ")
 
 
@@ -34,35 +35,39 @@ def pick_names(above: list[Line], width: int, filled: int, anchor: int) -> int |
 
     Only the first `filled` columns have data: a spreadsheet pads every row to the width of the title.
     """
-
-    def could_name(row: list[str]) -> bool:
-        timed = len(row) > 1 and names_time(_uncommented(row), anchor)
-        if row[0] != "#" and _COMMENT.match(row[0]):  # a remark, unless it has just a name for each column
-            settings = (cell.endswith(":") or (not timed and re.search(": |=", cell)) for cell in row)
-            remark = any(settings) or any(kind_of(cell) in TIME_KINDS for cell in row[:3])
-            return not remark and filled - 1 <= used_width(row) <= (len(row) if timed else width)
-        return timed or (2 * len(row) > width and bool(re.search(r"\w", "".join(row))))
-
-    def score(at: int) -> tuple[float, int]:
-        """A point for each different name. A doubt costs 40%: it settles a tie, but loses to twice the names."""
-        row = _uncommented(above[at][1])
-        kinds = [kind_of(cell) for cell in set(row[: min(width, filled)]) if re.search(r"\w", cell)]
-        points = sum(1.0 if kind == "text" else 0.6 for kind in kinds)
-        if above[-1][0] - above[at][0] > len(above) - 1 - at:  # a blank line sets titles apart
-            points *= 0.6
-        if at and _is_units(row, anchor) and len(above[at - 1][1]) >= used_width(row) > 1:
-            points = min(points, 1.0) if names_time(above[at - 1][1], anchor) else points * 0.6
-        if names_time(row, anchor) and not any(kind in TIME_KINDS for kind in kinds):
-            points += 1.5 + width / 10  # outweighs a few names that repeat
-        return points - (used_width(row) > width) / 2 - (row != above[at][1]) / 2, at
-
-    rows = [at for at in range(max(0, len(above) - _MAX_ROWS), len(above)) if could_name(above[at][1])]
+    near = range(max(0, len(above) - _MAX_ROWS), len(above))
+    rows = [at for at in near if _could_name(above[at][1], width, filled, anchor)]
     # A line with one cell, such as `[Data]` or `***End_of_Header***`, ends the settings if names follow it.
     plain = {at: row for at, (_, row) in enumerate(above) if not _COMMENT.match(row[0])}
     worded = [at for at in rows if at in plain and could_be_header(plain[at], filled, anchor)]
     last = max((at for at in worded if not _is_units(plain[at], anchor)), default=0)
     end = max((at for at, row in plain.items() if at < last and used_width(row) == 1 < filled), default=-1)
-    return max((at for at in rows if at > end), key=score, default=None)
+    scores = {at: _score(above, at, width, filled, anchor) for at in reversed(rows) if at > end}
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _could_name(row: list[str], width: int, filled: int, anchor: int) -> bool:
+    timed = len(row) > 1 and names_time(_uncommented(row), anchor)
+    if row[0] != "#" and _COMMENT.match(row[0]):  # a remark, unless it has just a name for each column
+        settings = (cell.endswith(":") or (not timed and re.search(": |=", cell)) for cell in row)
+        remark = any(settings) or any(kind_of(cell) in TIME_KINDS for cell in row[:3])
+        return not remark and filled - 1 <= used_width(row) <= (len(row) if timed else width)
+    title = used_width(row) == 1 and filled > 2
+    return timed or (2 * len(row) > width and not title and bool(re.search(r"\w", "".join(row))))
+
+
+def _score(above: list[Line], at: int, width: int, filled: int, anchor: int) -> float:
+    """A point for each different name."""
+    row = _uncommented(above[at][1])
+    kinds = [kind_of(cell) for cell in set(row[: min(width, filled)]) if re.search(r"\w", cell)]
+    points = sum(1.0 if kind == "text" else _DOUBT for kind in kinds)
+    if above[-1][0] - above[at][0] > len(above) - 1 - at:  # a blank line sets titles apart
+        points *= _DOUBT
+    if at and _is_units(row, anchor) and len(above[at - 1][1]) >= used_width(row) > 1:
+        points = min(points, 1.0) if names_time(above[at - 1][1], anchor) else points * _DOUBT
+    if names_time(row, anchor) and not any(kind in TIME_KINDS for kind in kinds):
+        points += 1.5 + width / 10  # outweighs a few names that repeat
+    return points - (used_width(row) > width) / 2 - (row != above[at][1]) / 2
 
 
 def name_columns(
@@ -113,7 +118,7 @@ def could_be_header(row: list[str], width: int, anchor: int) -> bool:
     if len(row) >= width and names_time(row, anchor):
         return True
     kinds = Counter(map(kind_of, row))
-    return not kinds["number"] and kinds["text"] >= max(min(2, width), 0.6 * width)
+    return not kinds["number"] and kinds["text"] >= max(min(2, width), _DOUBT * width)
 
 
 def names_time(row: list[str], anchor: int) -> bool:

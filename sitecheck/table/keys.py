@@ -24,6 +24,7 @@ from sitecheck.table.names import (
     STATUS_NAME,
     UNIT_NAME,
     is_serial,
+    loose_name,
     names_an_id,
     tidy_name,
 )
@@ -34,6 +35,7 @@ from sitecheck.table.shape import Shape
 _MAX_CANDIDATES = 12
 _STRETCHES, _STRETCH_ROWS, _MAX_ROWS = 4, 5000, 200_000
 _QUICK_ROWS = 2000
+_CLEAR = 4  # times as often: chance seldom gives so much, and a real key gives far more
 _MONEY = re.compile(r"[-(]?(\w{0,2}[$£€¥] ?-?[\d.,]+|[\d.,]+ ?[$£€¥¢])\)?")
 _PART_OF_DAY = re.compile(r"(\w+_)?(period|interval|hour|minute|second)(_\w+)?")
 _STRETCH = -1  # in a row's labels, which stretch of time it is from
@@ -80,8 +82,10 @@ def find_keys(
         if (hint == _Hint.STATUS and not is_unit) or not _splits(rows, keys, at):
             continue
         if hint == _Hint.STATUS:  # readings in two units are never one sensor
-            keys.append(at)
-        elif verdict := _side_by_side(rows, keys, at, hint, unnamed and not keys):
+            verdict: bool | None = len({loose_name(row.labels[at]).rstrip(".") for row in rows} - {""}) > 1
+        else:
+            verdict = _side_by_side(rows, keys, at, hint, unnamed and not keys)
+        if verdict:
             keys.append(at)
             diagnostics.doubt(f"{name} was read as naming each row's sensor. If not, give --layout wide.")
         elif verdict is None:
@@ -98,7 +102,7 @@ def _hint(shape: Shape, at: int, order: RowOrder, unnamed: bool) -> _Hint | None
     recurs = 2 * len(labels) <= len(cells)
     if kind == "number" and not all(map(str.isalnum, labels)):
         # 101 may be a name. 21.5 is one only if it keeps coming back, as a latitude does.
-        return _Hint.NUMBER if not order.regular and 1 < len(labels) <= len(cells) / 4 else None
+        return _Hint.NUMBER if not order.regular and 1 < len(labels) <= len(cells) / _CLEAR else None
     # A number under a bare `meter` or `signal` may as well be a reading.
     if key and (kind == "text" or key["suffix"] or (unnamed and recurs)):
         return _Hint.KEY
@@ -155,7 +159,7 @@ def _add_by_shared_times(rows: list[_Row], keys: list[int], hints: dict[int, _Hi
     candidates = [
         at
         for at in hints
-        if hints[at] != _Hint.NUMBER or 4 * _count(rows, [at], timed=True) >= times * _count(rows, [at])
+        if hints[at] != _Hint.NUMBER or _CLEAR * _count(rows, [at], timed=True) >= times * _count(rows, [at])
     ]
     while counts := {at: _count(rows, [*chosen, at], timed=True) for at in candidates if at not in chosen}:
         best = max(counts, key=counts.__getitem__)
@@ -179,14 +183,14 @@ def _side_by_side(rows: list[_Row], keys: list[int], at: int, hint: _Hint, unnam
     shared_clock = missed_beats(map(_times, together))
     if returns and len(rows) >= 3 * len(apart):  # any two rows are in order and on a beat
         # Does the file start over for each label? Time also goes back a few times as the clocks change.
-        if shared_clock > UNSTEADY and 4 * _reversals(apart) < _reversals(together):
+        if shared_clock > UNSTEADY and _CLEAR * _reversals(apart) < _reversals(together):
             return True
         # Does each label keep its beat, and no worse than the rows do together?
         times = _times(max(together, key=len))
         step = (times[-1] - times[0]) / len(times)
         late = sum(abs(gap - beat) > JITTER * beat for gap, beat in returns)
         if late <= UNSTEADY * len(returns) and usual_step(times) < 86400:  # weekdays have a beat too
-            if hint == _Hint.NUMBER:  # so have a pump on a timer, and a count that goes round
+            if hint == _Hint.NUMBER:  # so have a pump on a timer and a count, so it must halve the misses
                 if {row.labels[at] for row in rows} <= {"0", "1", "0.0", "1.0"}:
                     return False
                 return missed_beats(map(_times, apart), JITTER * step) < shared_clock / 2 or None

@@ -47,7 +47,7 @@ def find_layout(
     shape: Shape, body: Body, order: RowOrder, options: TableOptions, diagnostics: Diagnostics
 ) -> Long | None:
     """The roles of a long table's columns, or None for a wide one."""
-    names, kinds, words = shape.header.names, shape.kinds, shape.words
+    names = shape.header.names
     layout = choice("--layout", options.layout, {"wide": "wide", "long": "long"})
     keys = [find_column("--name-column", typed, names, diagnostics) for typed in options.name_column]
     values = [find_column("--value-column", typed, names, diagnostics) for typed in options.value_column]
@@ -65,40 +65,45 @@ def find_layout(
     if layout == "wide" or (body.clock is None and not asked):
         return None
     taken = {*body.time_places, *keys, *values}
-    end = body.clock.end if body.clock else ()
-    free = [
-        at for at in range(len(names)) if at not in taken and at not in end and kinds[at] not in TIME_KINDS
-    ]
+    taken = {*body.time_places, *(body.clock.end if body.clock else ()), *keys, *values}
+    free = [at for at, kind in enumerate(shape.kinds) if at not in taken and kind not in TIME_KINDS]
+    numbers, value = _reading_columns(shape, free)
+    if not keys:
+        measured = [at for at in numbers if not KEY_NAME.fullmatch(shape.words[at])]
+        others = [at for at in free if [at] != (values or value or measured) and at not in value]
+        keys = find_keys(
+            shape, body, order, others, diagnostics, unnamed=asked or bool(value and not measured[1:])
+        )
+        if asked and not keys:
+            keys = [at for at in others if shape.kinds[at] == "text" and len(set(shape.column(at))) > 1][:1]
+    values = values or value or [at for at in numbers if at not in keys and not shape.is_identifier(at)]
+    values = values or [at for at in free if shape.kinds[at] == "blank" and at not in keys]
+    if keys and values:
+        return _long(shape, keys, values, body, diagnostics)
+    if asked:
+        lack = "holds numbers. Give --value-column" if keys else "names the sensors. Give --name-column"
+        raise diagnostics.fault(f"no column {lack}: one of {join_truncated(names)}.")
+    return None
+
+
+def _reading_columns(shape: Shape, free: list[int]) -> tuple[list[int], list[int]]:
+    """The columns of numbers, and the one that its heading calls the value, if there is just one."""
+    kinds, words = shape.kinds, shape.words
     numbers = [at for at in free if kinds[at] == "number" and not COUNTER_NAME.fullmatch(words[at])]
-    plain = [at for at in free if VALUE_NAME.fullmatch(words[at]) and not KEY_NAME.fullmatch(words[at])]
     measured = [at for at in numbers if not KEY_NAME.fullmatch(words[at])]
-    # A text `state` is the reading only where nothing else could be.
-    plain = [at for at in plain if kinds[at] == "number"] or ([] if measured else plain)
-    if len(plain) != 1 or ("_" in words[plain[0]] and len(measured) > 1):
-        plain = []
-    if not keys:
-        unnamed = asked or (bool(plain) and len(measured) <= 1)
-        others = [at for at in free if at not in plain and (values or plain or measured) != [at]]
-        keys = find_keys(shape, body, order, others, diagnostics, unnamed=unnamed)
-        if asked:
-            keys = keys or [at for at in others if kinds[at] == "text" and len(set(shape.column(at))) > 1][:1]
-    if not keys:
-        if asked:
-            raise diagnostics.fault(
-                f"no column names the sensors. Give --name-column: one of {join_truncated(names)}."
-            )
-        return None
-    values = values or plain or [at for at in numbers if at not in keys and not shape.is_identifier(at)]
-    values = values or [at for at in free if kinds[at] == "blank" and at not in keys]
-    if not values:
-        if asked:
-            raise diagnostics.fault(
-                f"no column holds numbers. Give --value-column: one of {join_truncated(names)}."
-            )
-        return None
-    unit = next((at for at, word in enumerate(words) if UNIT_NAME.fullmatch(word)), None)
-    used = {*taken, *keys, *values, unit}
-    if unused := [name for at, name in enumerate(names) if at not in used]:
+    value = [at for at in free if VALUE_NAME.fullmatch(words[at])]
+    if measured:  # a text `state` is the reading only where nothing else could be
+        value = [at for at in value if at in measured]
+    qualified = measured[1:] and any(
+        "_" in words[at] for at in value
+    )  # `max_value` is one reading of several
+    return numbers, [] if value[1:] or qualified else value
+
+
+def _long(shape: Shape, keys: list[int], values: list[int], body: Body, diagnostics: Diagnostics) -> Long:
+    unit = next((at for at, word in enumerate(shape.words) if UNIT_NAME.fullmatch(word)), None)
+    used = {*body.time_places, *keys, *values, unit}
+    if unused := [name for at, name in enumerate(shape.header.names) if at not in used]:
         diagnostics.note(
             f"Columns not used: {join_truncated(unused)}. To use one, give --name-column or --value-column."
         )

@@ -60,7 +60,7 @@ class _Section(NamedTuple):
             return False
         start, end = max(self.times[0], other.times[0]), min(self.times[-1], other.times[-1])
         inside = ((bisect_right(t, end) - bisect_left(t, start)) / len(t) for t in (self.times, other.times))
-        if min(inside) <= 0.5:
+        if min(inside) <= 0.5:  # not most of it
             return False
         # Chunks of one series fill each other's gaps in long runs. Two sensors take turns every few rows.
         return len({bisect_right(self.times, time) for time in other.times}) > shorter / 8

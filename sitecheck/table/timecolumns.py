@@ -18,6 +18,7 @@ _UNIT_WORDS |= {"hours": "h", "days": "d"} | {unit: unit for unit in COUNTS}
 START = re.compile(r"(^|_)(start|begin|beginn|from|von|van|vanaf|debut|inizio|desde)(_|$)")
 END = re.compile(r"(^|_)(end|stop|to|until|tot|bis|ende|fin|fine|hasta)(_|$)")
 CLERICAL = re.compile(r"revis|modified|publi[sc]|export|download|upload|inserted|issued")
+_YEAR = 365.25 * 86400
 UNIX_TIME = 4  # the highest result of time_score
 _UNIX_NAME = re.compile(r"(t|ts|time|timestamp)\d+|clock|when|created|updated|\w+ed_(at|on)")  # or a reading
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}[eE]\+\d\d")
@@ -269,7 +270,7 @@ def parse_count(cell: str) -> float | None:
 def _epoch_unit(values: list[float]) -> str | None:
     """The unit in which these are Unix times between 1990 and 2100."""
     middle = sorted(values)[len(values) // 2] if values else 0
-    return next((unit for unit in ("s", "ms", "us", "ns") if 6.3e8 < middle * COUNTS[unit] < 4.1e9), None)
+    return next((unit for unit in ("s", "ms", "us", "ns") if 20 < middle * COUNTS[unit] / _YEAR < 130), None)
 
 
 def _is_compact(cells: list[str]) -> bool:

@@ -24,34 +24,43 @@ class TimeGroup(NamedTuple):
 
 def time_groups(shape: Shape) -> list[TimeGroup]:
     """The columns of each clock, or none if all sensors share one."""
-    kinds, words = shape.kinds, shape.words
-    timed = [
-        at
-        for at, kind in enumerate(kinds)
-        if kind in TIME_KINDS or (kind == "number" and time_score(shape, at, words[at]) == UNIX_TIME)
-    ] or _elapsed(shape, words)
-    # Beside the row's own time, the end of an interval or the time of a maximum is not a sensor's clock.
-    if timed and (ONLY_TIME_NAME.fullmatch(first := words[timed[0]]) or START.search(first)):
-        timed = [at for at in timed if words[at] == first or not _NOT_A_CLOCK.search(words[at])]
+    kinds, timed = shape.kinds, _clock_columns(shape)
     if len(timed) < 2:
         return []
     day = timed[:1] if only_days(shape, timed[0]) and {kinds[at] for at in timed[1:]} == {"clock"} else []
-    own = timed[len(day) :]
-    others = [at for at in range(len(kinds)) if at not in timed]
-    groups = _by_name(own, others, words) or _by_position(own, others, kinds)
+    own, others = timed[len(day) :], sorted({*range(len(kinds))} - {*timed})
+    groups = _by_name(own, others, shape.words) or _by_position(own, others, kinds)
     if len(groups) < 2 or not all(any(kinds[at] in ("number", "blank") for at in g.readings) for g in groups):
         return []
     # Groups of unlike form are one record with several times, such as a reading and when it was received.
     if len({tuple(kinds[at] == "clock" for at in group.times) for group in groups}) > 1:
         return []
     groups = [TimeGroup(day + group.times, group.readings) for group in groups]
+    return groups if _run_apart(shape, groups) else []
+
+
+def _clock_columns(shape: Shape) -> list[int]:
+    words = shape.words
+    timed = [
+        at
+        for at, kind in enumerate(shape.kinds)
+        if kind in TIME_KINDS or time_score(shape, at, words[at]) == UNIX_TIME
+    ]
+    timed = timed or _elapsed(shape, words)
+    # Beside the row's own time, the end of an interval or the time of a maximum is not a sensor's clock.
+    if timed and (ONLY_TIME_NAME.fullmatch(first := words[timed[0]]) or START.search(first)):
+        return [at for at in timed if words[at] == first or not _NOT_A_CLOCK.search(words[at])]
+    return timed
+
+
+def _run_apart(shape: Shape, groups: list[TimeGroup]) -> bool:
+    """Whether every group's times move, and the first group's could not stand for them all."""
     clocks = [[tuple(row[at] for at in group.times) for row in shape.sample] for group in groups]
     filled = [[cells for cells in clock if cells[-1]] for clock in clocks]
     if any(2 * len(set(clock)) < len(clock) for clock in filled):  # such as the date of installation
-        return []
+        return False
     differ = any(len({cells for cells in row if cells[-1]}) > 1 for row in zip(*clocks, strict=True))
-    # With unequal lengths, the rows past the end of the first clock would have no time.
-    return groups if differ or len(filled[0]) < max(map(len, filled)) else []
+    return differ or len(filled[0]) < max(map(len, filled))
 
 
 def _stem(word: str) -> set[str]:

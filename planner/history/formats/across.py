@@ -40,15 +40,7 @@ def unpivot(grid: Grid, headings: dict[int, str], stack: ExitStack) -> Grid:
     shape, options, diagnostics = grid.shape, grid.options, grid.diagnostics
     names, slots = shape.header.names, list(headings)
     dated = kind_of(headings[slots[0]]) in ("date", "moment")  # else each row has the date
-    if dated:  # a row may still have a time of day
-        clock = names[shape.kinds.index("clock")] if "clock" in shape.kinds else "none"
-        body = Body(grid.cells, shape, replace(options, time_column=(clock,), time_format=None), diagnostics)
-        diagnostics.notes[:] = [note for note in diagnostics.notes if note != UNDATED]  # the headings have it
-    elif not (body := Body(grid.cells, shape, options, diagnostics)).clock:
-        raise diagnostics.fault(
-            "the columns are times of day, but no column holds the date. Give --time-column, "
-            "or --layout wide to read each column as a sensor."
-        )
+    body = _rows_of(grid, dated)
     others = [at for at in range(len(names)) if at not in headings and at not in body.time_places]
     keys = [find_column("--name-column", typed, names, diagnostics) for typed in options.name_column]
     labels = [at for at in others if not _TOTAL.search(shape.words[at])]
@@ -83,6 +75,22 @@ def unpivot(grid: Grid, headings: dict[int, str], stack: ExitStack) -> Grid:
         "layout": "time across the columns" if dated else "a row for each day",
     }
     return replace(grid.rearranged(rows, columns, fixed, stack, expected), format=described)
+
+
+def _rows_of(grid: Grid, dated: bool) -> Body:
+    """The table's rows, with their dates. If the headings are `dated`, a row has at most a time of day."""
+    shape, options, diagnostics = grid.shape, grid.options, grid.diagnostics
+    if dated:
+        clock = shape.header.names[shape.kinds.index("clock")] if "clock" in shape.kinds else "none"
+        options = replace(options, time_column=(clock,), time_format=None)
+    body = Body(grid.cells, shape, options, diagnostics)
+    if not dated and not body.clock:
+        raise diagnostics.fault(
+            "the columns are times of day, but no column holds the date. Give --time-column, "
+            "or --layout wide to read each column as a sensor."
+        )
+    diagnostics.notes[:] = [note for note in diagnostics.notes if not (dated and note == UNDATED)]
+    return body
 
 
 def _slot_times(headings: dict[int, str], body: Body, diagnostics: Diagnostics) -> _SlotTimes:
@@ -137,10 +145,14 @@ def find_time_slots(shape: Shape, diagnostics: Diagnostics) -> dict[int, str]:
         if clocks := _four_digit_clocks(numbers):
             return clocks
         first, count = min(numbers.values()), len(numbers)
-        if first > 1 or [*numbers.values()] != [*range(first, first + count)] or not periods_a_day(count):
+        if (
+            first > 1
+            or sorted(numbers.values()) != [*range(first, first + count)]
+            or not periods_a_day(count)
+        ):
             continue
         if all(_PERIOD_WORD.fullmatch(word) or is_unit(word) for word in stem):
-            return {at: str(number) for at, number in numbers.items()}
+            return {at: str(number) for at, number in sorted(numbers.items(), key=lambda pair: pair[1])}
     return {}
 
 

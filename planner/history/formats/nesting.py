@@ -57,7 +57,7 @@ def rows_as_objects(rows: list[Any]) -> list[Any]:
         return rows
     if rows[1:] and all(isinstance(cell, str) and kind_of(cell) == "text" for cell in rows[0]):
         names, rows = unique(rows[0]), rows[1:]
-    elif not (names := list_names(rows[0])):
+    elif not (names := list_names(rows[0]) or list_names(rows[-1])):  # one time may be damaged
         return rows
     return [dict(zip(names, row, strict=False)) for row in rows]
 

@@ -156,6 +156,7 @@ def test_whole_readings_are_no_identifiers(tmp_path, heading, cell):
         "# made by,hand",
         "#D,Data:,48,2024-03-13 00:00",
         "# Date:,today",
+        "Report,,,",
         "// gain=2,offset=0,range=10",
     ],
 )
@@ -350,3 +351,14 @@ def test_sections_that_differ_only_in_the_heading_of_their_time(tmp_path):
     path = table(tmp_path, "Export time,kWh", "{t},{b}")
     write(path, path.read_text(), table(tmp_path, "Import time,kWh", "{t},{a}").read_text())
     assert readings(path) == {"Export": B, "Import": A}
+
+
+def test_periods_whose_keys_were_sorted_as_text(tmp_path):
+    day = {"Date": "2024-03-13"} | {f"P{n + 1}": A[n] for n in range(24)}
+    assert found(write(tmp_path / "f", json.dumps([day], sort_keys=True))) == [hourly(A[:24])]
+
+
+def test_a_unit_column_splits_a_meter_only_if_the_unit_changes(tmp_path):
+    assert readings(table(tmp_path, "time,Unit,P", lambda n: "{t},KW,{a}" if n else "{t},kW,{a}")) == {"P": A}
+    changed = table(tmp_path, "time,Unit,P", lambda n: "{t},W,{a}" if n < 9 else "{t},kW,{a}")
+    assert readings(changed) == {"P (W)": A[:9], "P (kW)": A[9:]}
