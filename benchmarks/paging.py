@@ -16,7 +16,7 @@ from broker.common.events import Connected, Received
 from planner.display.live_view import ROWS_PER_TICK, LiveView
 from planner.display.web.board import MAX_CONTRIBUTORS, Snapshot
 from planner.display.web.page import state
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 from planner.monitor.roster import Roster
 from sitecheck.protocol.messages import Report, Revision
@@ -29,7 +29,7 @@ def measure(sites: int) -> tuple[float, float]:
     """The microseconds for a report and its alert, and the milliseconds for a look at the page."""
     with tempfile.TemporaryDirectory() as folder:
         roster = Roster.of(flat_plan(Path(folder), sites, heartbeat=3600), REVISION)
-    monitor, memory, chance = Monitor("bench"), Memory("bench"), random.Random(0)
+    monitor, memory, chance = Monitor("bench"), WatchMemory("bench"), random.Random(0)
     live, members = LiveView(memory), roster.constraints["total"].members
     seqs = dict.fromkeys(members, 0)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from planner.alerts.notification import Notification, Subject
 from planner.monitor.debounce import Condition, Severity, SubjectDebouncer
 from planner.monitor.events import format_sites, format_unreadable, stamp
-from planner.monitor.memory import Memory, offline_sites
+from planner.monitor.memory import WatchMemory, offline_sites
 from planner.monitor.monitor import Monitor
 from planner.monitor.roster import Roster
 
@@ -23,7 +23,7 @@ class AssumedAlerts:
     `undecided` holds the sites that are not known to be fine. Each that could be assumed starts there.
     """
 
-    def __init__(self, hold: float, sites: Iterable[str], memory: Memory) -> None:
+    def __init__(self, hold: float, sites: Iterable[str], memory: WatchMemory) -> None:
         self._debouncer, self._memory = SubjectDebouncer[str](hold), memory
         self._earlier = set(sites)
         self.undecided = set(self._earlier)

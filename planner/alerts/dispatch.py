@@ -17,7 +17,7 @@ from planner.alerts.notification import AlertState, Body, Notification
 from planner.alerts.notifier import Notifier
 from planner.alerts.policy import AlertPolicy
 from planner.monitor.events import WatchEvent, stamp
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 
 _CLOSING_SECONDS = 3.0  # well within the 10 s that Docker allows between SIGTERM and SIGKILL
@@ -34,7 +34,7 @@ class Receiver(NamedTuple):
 class Dispatcher:
     """`hold` is `--for`, in seconds. `memory` is the watch's."""
 
-    def __init__(self, fleet: str, hold: float, receivers: Sequence[Receiver], memory: Memory) -> None:
+    def __init__(self, fleet: str, hold: float, receivers: Sequence[Receiver], memory: WatchMemory) -> None:
         journals = [receiver.journal for receiver in receivers if receiver.journal is not None]
         earlier = {s: body for journal in journals for s, body in journal.problems.items()}
         self._policy = AlertPolicy(hold, earlier if all(j.reliable for j in journals) else None, memory)

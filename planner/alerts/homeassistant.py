@@ -18,7 +18,7 @@ from broker.common.events import Connected, Event, Publish, Received
 from planner.alerts.discovery import WHOLE_FLEET, Discovery, object_id
 from planner.monitor.events import Assumed, Change, WatchEvent
 from planner.monitor.ledger import WORST_FIRST, Ledger
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 from planner.monitor.view import incident_of, worst
 from planner.spec.model import LEARNED_PREFIX
@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 class HomeAssistant:
     """A sensor for each constraint, and one for the worst verdict."""
 
-    def __init__(self, fleet: str, memory: Memory) -> None:
+    def __init__(self, fleet: str, memory: WatchMemory) -> None:
         self._fleet, self._topics, self._memory = fleet, Discovery(fleet), memory
         self.subscriptions = [self._topics.birth, self._topics.config("+")]
         self.will = Publish(self._topics.availability, b"offline", retain=True)
@@ -88,24 +88,12 @@ class HomeAssistant:
         replanned = monitor.ledger is not self._ledger
         if replanned:
             self._choose(monitor.ledger)
-        named = {WHOLE_FLEET: "Worst verdict"} | {entity: name for name, entity in self._entities.items()}
-        messages = [self._config(entity, named[entity]) for entity in named if entity not in self._announced]
-        if messages:
-            self._gap, self._repeat_at = _FIRST_REPEAT, min(self._repeat_at, now + _FIRST_REPEAT)
-        if self._new_session:
-            self._new_session = False
-            messages.insert(0, self.will)
-        strays = sorted((self._on_broker | self._announced) - named.keys())
-        self._announced, self._on_broker = set(named), set(strays)
-        if monitor.ledger.roster.complete:
-            messages += [Publish(self._topics.config(entity), b"", retain=True) for entity in strays]
-            self._on_broker, strays = set(), []
+        messages, strays = self._announce(monitor.ledger.roster.complete, now)
         repeat = now >= self._repeat_at
         for name, entity in self._entities.items():
             if repeat or name in changed:
-                line = self._memory.annotate(
-                    monitor, monitor.describe(monitor.ledger.tallies[name])
-                ).to_json()
+                change = monitor.describe(monitor.ledger.tallies[name])
+                line = self._memory.annotate(monitor, change).to_json()
                 messages.append(self._state(entity, {k: line[k] for k in line if k != "previous"}))
         if repeat or changed or replanned or self._assumed_changed:
             whole = _summary(monitor, self._memory)
@@ -119,6 +107,22 @@ class HomeAssistant:
             self._gap = min(2 * self._gap, self._interval)
             self._repeat_at = now + self._gap
         return messages
+
+    def _announce(self, complete: bool, now: float) -> tuple[list[Publish], list[str]]:
+        """The announcements to make or clear, and the entities that may belong to a part of the plan that we lack."""
+        named = {WHOLE_FLEET: "Worst verdict"} | {entity: name for name, entity in self._entities.items()}
+        messages = [self._config(entity, named[entity]) for entity in named if entity not in self._announced]
+        if messages:
+            self._gap, self._repeat_at = _FIRST_REPEAT, min(self._repeat_at, now + _FIRST_REPEAT)
+        if self._new_session:
+            self._new_session = False
+            messages.insert(0, self.will)
+        strays = sorted((self._on_broker | self._announced) - named.keys())
+        self._announced, self._on_broker = set(named), set(strays)
+        if complete:
+            messages += [Publish(self._topics.config(entity), b"", retain=True) for entity in strays]
+            self._on_broker, strays = set(), []
+        return messages, strays
 
     def _choose(self, ledger: Ledger) -> None:
         """The constraints that span the most sites get the entities."""
@@ -159,7 +163,7 @@ class HomeAssistant:
         return Publish(self._topics.state(entity), dump({"format": 1} | state).encode())
 
 
-def _summary(monitor: Monitor, memory: Memory) -> dict[str, Any]:
+def _summary(monitor: Monitor, memory: WatchMemory) -> dict[str, Any]:
     """The worst verdict, with the sites that are assumed, the mutes and an incident's suspects, if there are any."""
     broken = (
         monitor.describe(monitor.ledger.tallies[name])

@@ -26,7 +26,7 @@ from planner.alerts.notification import (
 from planner.monitor.debounce import Debouncer, Severity, SubjectDebouncer
 from planner.monitor.events import Change, Notice, PastViolation, WatchEvent, readable_time, stamp
 from planner.monitor.ledger import Verdict
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 from planner.monitor.mutes import WHOLE_FLEET
 from planner.monitor.presence import loss_timeout
@@ -34,9 +34,8 @@ from planner.monitor.view import why_blind
 from sitecheck.protocol.messages import HEARTBEAT
 
 MAX_GRACE = 120.0  # with an hour's heartbeat, a watch that is blind from its start must still say so soon
-_SURVEY_SECONDS = (
-    1.0  # between the checks that cost the whole fleet: the longest heartbeat, and what is muted
-)
+# Between the checks that cost the whole fleet: the longest heartbeat, and what is muted.
+_SURVEY_SECONDS = 1.0
 
 
 class AlertPolicy:
@@ -45,7 +44,7 @@ class AlertPolicy:
     `earlier` is None if they cannot be known. Then each constraint's first `ok` is notified, in case it is a recovery.
     """
 
-    def __init__(self, hold: float, earlier: Mapping[Subject, Body] | None, memory: Memory) -> None:
+    def __init__(self, hold: float, earlier: Mapping[Subject, Body] | None, memory: WatchMemory) -> None:
         self._memory, self._began = memory, stamp(memory.wall)
         self._forgetful = earlier is None
         self._problems = dict(earlier or {})  # as notified

@@ -88,13 +88,13 @@ def watch(
     from planner.alerts.homeassistant import HomeAssistant
     from planner.alerts.journal import default_folder
     from planner.display.screen import screen
-    from planner.log.recorder import Recorder
+    from planner.log.keeper import LogKeeper
     from planner.log.store import log_path
-    from planner.monitor.memory import Memory
+    from planner.monitor.memory import WatchMemory
     from planner.monitor.watch import Sink, watch
 
     seconds, fleet = duration("--for", hold), check_name("fleet", fleet)
-    memory, dispatcher = Memory(fleet, monotonic(), time.time()), None
+    memory, dispatcher = WatchMemory(fleet, monotonic(), time.time()), None
     if webhooks or alertmanagers or plugins or dead_man:
         from planner.alerts.dispatch import Dispatcher
         from planner.alerts.receivers import make_receivers
@@ -109,14 +109,14 @@ def watch(
             state_dir=state_dir,
         )
         dispatcher = Dispatcher(fleet, seconds, receivers, memory)
-    recorder = Recorder(log_path(state_dir or default_folder(), fleet), memory, str(access.addresses[0]))
+    keeper = LogKeeper(log_path(state_dir or default_folder(), fleet), memory, str(access.addresses[0]))
     with ExitStack() as stack:
-        sinks: list[Sink] = [stack.enter_context(recorder)]
+        sinks: list[Sink] = [stack.enter_context(keeper)]
         if http is not None:
             from planner.display.web.board import Board
             from planner.display.web.server import serving
 
-            board = Board(memory, recorder, list if dispatcher is None else dispatcher.health)
+            board = Board(memory, keeper, list if dispatcher is None else dispatcher.health)
             stack.enter_context(serving(http, board))
             sinks.append(board)
         if dispatcher is not None:

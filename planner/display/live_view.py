@@ -12,7 +12,7 @@ from itertools import chain, islice, repeat
 
 from planner.monitor.events import Change, WatchEvent
 from planner.monitor.ledger import WORST_FIRST, Verdict
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 from planner.monitor.view import FleetView, SiteView, assemble, culprits, site_view, view, worst_first
 
@@ -23,7 +23,7 @@ _MAX_CURRENT = 50  # constraints: as many as the page or a tall terminal shows
 class LiveView:
     """Call `on_event` for every event since the monitor began, and `tick` about ten times a second."""
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: WatchMemory) -> None:
         self._memory = memory
         self._constraints: dict[Verdict, dict[str, Change]] = {verdict: {} for verdict in WORST_FIRST}
         self._sites: list[SiteView] = []

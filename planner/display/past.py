@@ -19,12 +19,14 @@ def print_log(folder: Path, fleet: str, seconds: float | None, as_json: bool) ->
     """Print the last so many seconds of a fleet's log, or all of it."""
     path, wall = log_path(folder, fleet), time.time()
     try:
-        path.stat()
+        missing = "" if path.stat().st_size else "it is empty"
     except OSError as error:
+        missing = str(error.strerror)
+    if missing:
         raise InputError(
-            f"{folder}: cannot find a log of {fleet!r} there: {error.strerror}. `sitebounds watch` writes it. "
+            f"{folder}: cannot find a log of {fleet!r} there: {missing}. `sitebounds watch` writes it. "
             "Check the name, and give the watch's --state-dir, which for the systemd service is /var/lib/sitebounds."
-        ) from None
+        )
     since = -math.inf if seconds is None else wall - seconds
     with reading(path, wall) as log:
         if not as_json:

@@ -22,7 +22,7 @@ from planner.display.table import COLOURS, headline, is_recent_change, tables
 from planner.display.writer import NonBlockingWriter
 from planner.log.lines import IncidentNotes, Line
 from planner.monitor.events import Assumed, Change, Note, Notice, PastViolation, WatchEvent, stamp
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 from planner.monitor.view import FleetView
 from planner.monitor.watch import Sink
@@ -61,7 +61,7 @@ class Lines:
     Learned constraints are summed up as an incident. JSON also has a line for each of them, and text does not.
     """
 
-    def __init__(self, output: NonBlockingWriter, as_json: bool, memory: Memory) -> None:
+    def __init__(self, output: NonBlockingWriter, as_json: bool, memory: WatchMemory) -> None:
         self._output, self._as_json, self._memory = output, as_json, memory
         self._incidents = IncidentNotes()
         self._held: dict[tuple[str, str], str] = {}
@@ -117,7 +117,7 @@ def _subject(event: WatchEvent) -> tuple[str, str] | None:
 class LiveTable:
     """Redraws the fleet after an event and once a second, using at most a tenth of the monitor's time."""
 
-    def __init__(self, output: NonBlockingWriter, live: Live, memory: Memory) -> None:
+    def __init__(self, output: NonBlockingWriter, live: Live, memory: WatchMemory) -> None:
         self._output, self._live = output, live
         self._fleet = LiveView(memory)
         self._recent: deque[str] = deque(maxlen=4)
@@ -152,7 +152,7 @@ class LiveTable:
 
 
 @contextmanager
-def screen(as_json: bool, memory: Memory) -> Iterator[Sink]:
+def screen(as_json: bool, memory: WatchMemory) -> Iterator[Sink]:
     """The sink that suits standard output. Meanwhile neither it nor the log can block."""
     with ExitStack() as stack:
         output = stack.enter_context(NonBlockingWriter(sys.stdout))

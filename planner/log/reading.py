@@ -49,7 +49,7 @@ class Span(NamedTuple):
     label: str
 
 
-class PastIncident(NamedTuple):
+class LoggedIncident(NamedTuple):
     """From when a constraint left `ok` until its next `ok`. `text` says why it first got its `worst` verdict."""
 
     began: float
@@ -68,7 +68,7 @@ class LogReader(LogFile):
             # A reader needs side files, which only a writer can create. With none there, nobody is writing.
             if Path(f"{path}-wal").exists():
                 raise
-            super().__init__(path, "immutable=1")
+            super().__init__(path, "mode=ro&immutable=1")
         self.wall = wall
         try:
             self._first, self.start = self.get("start", [0, -math.inf])
@@ -141,7 +141,7 @@ class LogReader(LogFile):
                     spans.append(span._replace(began=max(span.began, since)))
         return spans
 
-    def incidents(self, name: str, since: float) -> list[PastIncident]:
+    def incidents(self, name: str, since: float) -> list[LoggedIncident]:
         """A constraint's incidents that end after a Unix time, newest first.
 
         A doubt that was settled at once is none, and nor is the `unknown` with which a new watch begins.
@@ -151,7 +151,7 @@ class LogReader(LogFile):
             "LIMIT ?",
             [name, _MAX_SEARCHED],
         ).fetchall()
-        found: list[PastIncident] = []
+        found: list[LoggedIncident] = []
         ended, trouble = None, list[tuple[int, float, str]]()
         for row in [*rows, (0, -math.inf, "ok")]:
             if row[2] not in ("ok", REMOVED):
@@ -166,7 +166,7 @@ class LogReader(LogFile):
 
     def _incident(
         self, name: str, rows: list[tuple[int, float, str]], ended: float | None
-    ) -> PastIncident | None:
+    ) -> LoggedIncident | None:
         # An alarm says more of what happened than an `unknown` does.
         line_id, _, worst = min(rows, key=lambda row: (row[2] != "violated", row[2] != "at_risk"))
         found = self.db.execute("SELECT text, json FROM lines WHERE id = ?", [line_id]).fetchone()
@@ -177,7 +177,7 @@ class LogReader(LogFile):
             if ended - rows[0][1] < (FRESH_SECONDS if starting else CONFIRM_SECONDS):
                 return None
         why = found[0].removeprefix(f"{name}: {worst} (").rpartition(")")[0]
-        return PastIncident(rows[0][1], ended, worst, why)
+        return LoggedIncident(rows[0][1], ended, worst, why)
 
     def _events(self, events: list[str], since: float) -> Iterator[tuple[float, str, dict[str, Any]]]:
         rows = self.db.execute(

@@ -31,9 +31,8 @@ from sitecheck.protocol.messages import NO_REVISION, Revision
 FORMAT = 1
 MAX_DAYS = 90  # a quarter, for whoever reviews one
 MAX_BYTES = 200 * MIB  # about 300,000 lines, and little of the smallest SD card
-BEAT_SECONDS = (
-    5.0  # how early a killed watch's downtime may seem to begin, against the wear of writing more often
-)
+# How early a killed watch's downtime may seem to begin, against the wear of writing more often.
+BEAT_SECONDS = 5.0
 LEASE_SECONDS = 3 * BEAT_SECONDS  # so that a beat or two may be late
 _PRUNE_SECONDS = 3600.0  # lines need not leave on the minute, and looking costs a scan
 _BUSY_SECONDS = 5.0  # another watch's transaction takes milliseconds
@@ -77,7 +76,7 @@ class Writer(NamedTuple):
         return True
 
 
-class Batch(NamedTuple):
+class LogBatch(NamedTuple):
     """What a watch has to write. `onsets` are those that have changed, and `latest` has each constraint's last line."""
 
     writer: Writer
@@ -164,7 +163,7 @@ class LogWriter(LogFile):
         """Set a value in the table `state`."""
         self.db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", [key, json.dumps(value)])
 
-    def write(self, batch: Batch, all_onsets: Mapping[str, Onset], standing_by: bool) -> Writer:
+    def write(self, batch: LogBatch, all_onsets: Mapping[str, Onset | None], standing_by: bool) -> Writer:
         """Write the batch, unless another watch holds the lease. Returns the writer that now does.
 
         `standing_by` says that the last call found another writer.
@@ -204,7 +203,7 @@ class LogWriter(LogFile):
                 with suppress(sqlite3.Error):
                     self.db.execute("ROLLBACK")
 
-    def _take_over(self, batch: Batch, last: Writer, overlapped: bool) -> list[Line]:
+    def _take_over(self, batch: LogBatch, last: Writer, overlapped: bool) -> list[Line]:
         """The lines that join this batch to what `last` wrote."""
         began, logged = batch.writer.began, {}
         if overlapped and began <= last.seen:

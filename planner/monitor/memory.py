@@ -23,7 +23,7 @@ class Onset(NamedTuple):
     since: float
 
 
-class Memory:
+class WatchMemory:
     """Call `follow` on each turn of the watch. Before the first, the log may call `inherit`."""
 
     def __init__(self, fleet: str, now: float = 0.0, wall: float = 0.0) -> None:

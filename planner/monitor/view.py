@@ -9,7 +9,7 @@ from broker.common.text import join_truncated, pluralize
 from planner.monitor.events import Change, format_unreadable, side_of_share
 from planner.monitor.incidents import Incident, find_incident
 from planner.monitor.ledger import WORST_FIRST, Verdict
-from planner.monitor.memory import Memory, offline_sites
+from planner.monitor.memory import WatchMemory, offline_sites
 from planner.monitor.monitor import Monitor
 from planner.monitor.mutes import Mute
 from planner.monitor.roster import Limit, Roster
@@ -131,10 +131,10 @@ def why_blind(online: bool, roster: Roster) -> str:
     )
 
 
-def view(monitor: Monitor, now: float, wall: float, memory: Memory | None = None) -> FleetView:
+def view(monitor: Monitor, now: float, wall: float, memory: WatchMemory | None = None) -> FleetView:
     """Look at every constraint and site. It costs the whole fleet, so do not call it for each report."""
     planned = dict.fromkeys(monitor.ledger.roster.sites)
-    memory = memory or Memory(monitor.fleet, now, wall)
+    memory = memory or WatchMemory(monitor.fleet, now, wall)
     constraints = [memory.annotate(monitor, monitor.describe(t)) for t in monitor.ledger.tallies.values()]
     constraints.sort(key=worst_first)
     sites = culprits(constraints) | planned | monitor.presences
@@ -154,7 +154,9 @@ def culprits(constraints: Iterable[Change]) -> dict[str, None]:
     }
 
 
-def assemble(monitor: Monitor, memory: Memory, constraints: list[Change], sites: list[SiteView]) -> FleetView:
+def assemble(
+    monitor: Monitor, memory: WatchMemory, constraints: list[Change], sites: list[SiteView]
+) -> FleetView:
     """A view with these rows, which are already sorted."""
     roster = monitor.ledger.roster
     return FleetView(
@@ -177,23 +179,12 @@ def site_view(monitor: Monitor, site: str, now: float, wall: float, *, planned: 
     if not planned and (presence is None or (report := presence.believed(now)) is None or report.retired):
         return None
     last = None if presence is None else presence.latest
-    state: SiteState = "unknown"
-    if (report := monitor.trusted(site, now)) is None:
-        label, remarks = "unknown", [_Remark(monitor.why_untrusted(site, now), matters=True)]
-    else:
-        broken = list(_broken_rules(monitor, report)) if report.broken else []
-        state, remarks = report.state, [*broken, *_other_remarks(monitor, report, planned)]
-        label = broken[0].label if broken else state
-        absent = any(site in tally.absent for tally, _ in monitor.ledger.memberships(site))
-        if absent and (why := monitor.why_untrusted(site, now)):
-            label = "unknown" if state == "ok" else label
-            remarks.insert(0, _Remark(why, matters=True))
+    state, label, remarks = _condition(monitor, site, now, planned)
     offline = bool(offline_sites(monitor, [site], now))
     if assumed := site in monitor.assumed:
         label = "assumed" if state == "unknown" else label
-        remarks.append(
-            _Remark(f"assumed {'at its when_offline value' if offline else 'within range'}", not offline)
-        )
+        how = "at its when_offline value" if offline else "within range"
+        remarks.append(_Remark(f"assumed {how}", matters=not offline))
     age = None
     if presence is not None and last is not None:
         age = round(max(wall - last.at, 0) if presence.heard_at is None else now - presence.heard_at, 1)
@@ -208,6 +199,24 @@ def site_view(monitor: Monitor, site: str, now: float, wall: float, *, planned: 
         contact_age=age,
         assumed=assumed,
     )
+
+
+def _condition(
+    monitor: Monitor, site: str, now: float, planned: bool
+) -> tuple[SiteState, str, list[_Remark]]:
+    """A site's state, its label, and what there is to say of it."""
+    if (report := monitor.trusted(site, now)) is None:
+        return "unknown", "unknown", [_Remark(monitor.why_untrusted(site, now), matters=True)]
+    broken = list(_broken_rules(monitor, report)) if report.broken else []
+    label, remarks = (
+        broken[0].label if broken else report.state,
+        [*broken, *_other_remarks(monitor, report, planned)],
+    )
+    absent = any(site in tally.absent for tally, _ in monitor.ledger.memberships(site))
+    if absent and (why := monitor.why_untrusted(site, now)):
+        label = "unknown" if report.state == "ok" else label
+        remarks.insert(0, _Remark(why, matters=True))
+    return report.state, label, remarks
 
 
 def _broken_rules(monitor: Monitor, report: Report) -> Iterator[_Remark]:

@@ -15,14 +15,13 @@ from broker.common.text import join_truncated
 from broker.common.topics import check_name
 from planner.monitor.events import MonitorEvent, WatchEvent
 from planner.monitor.feed import FleetFeed
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 
 TICK_SECONDS = 0.1  # too short for a person to notice, and long enough to cost nothing when idle
 _NO_PLAN_SECONDS = 3.0  # a retained roster comes within one round trip, even on a slow link
-_MAX_LOADING_SECONDS = (
-    15.0  # fetching a large fleet's reports takes minutes, and verdicts should not wait for it
-)
+# Fetching a large fleet's reports takes minutes, and verdicts should not wait for it.
+_MAX_LOADING_SECONDS = 15.0
 
 log = logging.getLogger(__name__)
 
@@ -64,11 +63,11 @@ class Watch:
         access: Access,
         sinks: Sequence[Sink] = (),
         publisher: Publisher | None = None,
-        memory: Memory | None = None,
+        memory: WatchMemory | None = None,
     ) -> None:
         secured = any(address.username or access.username or access.tls for address in access.addresses)
         self.monitor = Monitor(check_name("fleet", fleet), secured)
-        self.memory, self._repairs_mutes = memory or Memory(fleet), memory is not None
+        self.memory, self._repairs_mutes = memory or WatchMemory(fleet), memory is not None
         self.feed = FleetFeed(self.monitor.topics, fetched=["report"], later=["outbox"])
         self.connection = Connection(
             access, self.monitor.subscriptions, will=None if publisher is None else lambda: publisher.will
@@ -193,7 +192,7 @@ def watch(
     sinks: Sequence[Sink],
     until: Callable[[Monitor, Connection], bool] = lambda monitor, connection: False,
     publisher: Publisher | None = None,
-    memory: Memory | None = None,
+    memory: WatchMemory | None = None,
 ) -> Monitor:
     """Run a Watch, which describes the other arguments, until `until` returns true."""
     with Watch(fleet, access, sinks, publisher, memory) as running:

@@ -18,9 +18,9 @@ from broker.common.events import Publish
 from planner.alerts.delivery import Health
 from planner.display.live_view import LiveView
 from planner.display.table import is_recent_change
-from planner.log.recorder import Recorder
+from planner.log.keeper import LogKeeper
 from planner.monitor.events import Contributor, WatchEvent
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
 from planner.monitor.roster import Roster
 from planner.monitor.view import FleetView, worst_first
@@ -51,10 +51,12 @@ class Snapshot:
 
 
 class Board:
-    """A sink that holds the latest snapshot. Any thread may read the `recorder`'s state and the receivers' `health`."""
+    """A sink that holds the latest snapshot. Any thread may read the `keeper`'s state and the receivers' `health`."""
 
-    def __init__(self, memory: Memory, recorder: Recorder, health: Callable[[], Sequence[Health]]) -> None:
-        self.recorder, self.health = recorder, health
+    def __init__(
+        self, memory: WatchMemory, keeper: LogKeeper, health: Callable[[], Sequence[Health]]
+    ) -> None:
+        self.keeper, self.health = keeper, health
         self._memory, self._live = memory, LiveView(memory)
         self._posted = threading.Condition()
         self._snapshot: Snapshot | None = None

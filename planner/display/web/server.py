@@ -176,18 +176,18 @@ class _WebServer:
     def _render(self, request: web.BaseRequest, snapshot: Snapshot, chosen: str) -> web.Response:
         board, find = self._board, request.query.get("find", "")
         if request.path == "/metrics":
-            body = metrics.metrics(snapshot.fleet, board.health(), log_failing=bool(board.recorder.fault))
+            body = metrics.metrics(snapshot.fleet, board.health(), log_failing=bool(board.keeper.fault))
             return web.Response(body=body, headers={"Content-Type": metrics.MEDIA_TYPE})
         if request.path == "/state":
             return web.json_response(
-                state(snapshot, board.health(), board.recorder.fault, find, chosen), dumps=dump
+                state(snapshot, board.health(), board.keeper.fault, find, chosen), dumps=dump
             )
         hours = request.query.get("hours", "24")
         if not (re.fullmatch("[0-9]{1,3}", hours) and 1 <= int(hours) <= MAX_HOURS):
             return web.Response(status=400, text=f"Give hours from 1 to {MAX_HOURS}.\n")
         try:
             return web.json_response(
-                history(snapshot, board.recorder.path, 3600 * int(hours), find, chosen), dumps=dump
+                history(snapshot, board.keeper.path, 3600 * int(hours), find, chosen), dumps=dump
             )
         except InputError:
             return web.json_response(None)  # there is no log yet, or `/state` says what is wrong with it

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 from broker.common.events import Received
 from broker.common.topics import Topics
 from planner.alerts.policy import AlertPolicy
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.mutes import Mute, Target
 from tests.fleet.world import World
 from tests.support import ROOT, meters, plan_file, plan_of, wait_for
@@ -83,7 +83,7 @@ class Rig(World):
 
     def new_memory(self):
         """For the sinks of the next watch."""
-        self.memory = Memory("trial", self.now, self.wall)
+        self.memory = WatchMemory("trial", self.now, self.wall)
         return self.memory
 
     def new_watch(self, *sinks):

@@ -8,7 +8,7 @@ from broker.common.events import Connected, Received
 from broker.common.topics import topic_fault
 from planner.alerts.discovery import Discovery, object_id
 from planner.alerts.homeassistant import MAX_ENTITIES, HomeAssistant
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from tests.broker.peers import Peer
 from tests.planner.alerts.rig import live_plan
 from tests.support import meters, plan_file, run
@@ -71,7 +71,7 @@ def test_only_the_watch_may_speak_to_home_assistant_on_a_secured_broker(secured,
 
 
 def test_a_former_watchs_entity_is_unknown_until_the_plan_shows_it_gone(rig):
-    home, monitor, stray = HomeAssistant("trial", Memory("trial")), rig.watcher.machine, object_id("old")
+    home, monitor, stray = HomeAssistant("trial", WatchMemory("trial")), rig.watcher.machine, object_id("old")
     home.on_event(Connected(), 0)
     home.on_event(Received(TOPICS.config(stray), b"{}", retained=True), 0)
     sent = [*home.tick(monitor, 0), *home.tick(monitor, 1)]
@@ -87,7 +87,7 @@ def test_a_former_watchs_entity_is_unknown_until_the_plan_shows_it_gone(rig):
 
 
 def test_it_repeats_before_the_expiry_and_announces_again_after_a_reconnect(rig, caplog):
-    home, monitor = HomeAssistant("trial", Memory("trial")), rig.replan().watcher.machine
+    home, monitor = HomeAssistant("trial", WatchMemory("trial")), rig.replan().watcher.machine
     home.on_event(Connected(), 0)
     sent = [(now, message) for now in range(200) for message in home.tick(monitor, now)]
     configs = [message for _, message in sent if CONFIG.fullmatch(message.topic)]
@@ -104,7 +104,7 @@ def test_entities_are_bounded_and_distinct(rig):
     rig.replan(**dict.fromkeys(names, "a <= 50"), total="a + b <= 30")
     configs = {
         m.topic: json.loads(m.payload)
-        for m in HomeAssistant("trial", Memory("trial")).tick(rig.watcher.machine, 0)
+        for m in HomeAssistant("trial", WatchMemory("trial")).tick(rig.watcher.machine, 0)
         if m.retain and m.topic != TOPICS.availability
     }
     assert all(map(CONFIG.fullmatch, configs)) and TOPICS.config(object_id("total")) in configs
@@ -112,7 +112,7 @@ def test_entities_are_bounded_and_distinct(rig):
 
 
 def test_only_offline_is_retained_so_a_broker_that_returns_alone_says_it(rig):
-    home, monitor = HomeAssistant("trial", Memory("trial")), rig.replan().watcher.machine
+    home, monitor = HomeAssistant("trial", WatchMemory("trial")), rig.replan().watcher.machine
     home.on_event(Connected(), 0)
     sent = [message for now in range(10) for message in home.tick(monitor, now)]
     availability = [(m.payload, m.retain) for m in sent if m.topic == TOPICS.availability]
@@ -120,7 +120,7 @@ def test_only_offline_is_retained_so_a_broker_that_returns_alone_says_it(rig):
 
 
 def fleet_state(rig):
-    home = HomeAssistant("trial", Memory("trial"))
+    home = HomeAssistant("trial", WatchMemory("trial"))
     sent = home.tick(rig.watcher.machine, 0)
     return next(json.loads(m.payload) for m in sent if m.topic == TOPICS.state("fleet"))
 

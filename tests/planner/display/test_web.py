@@ -14,7 +14,7 @@ from planner.alerts.delivery import Health
 from planner.display.web.board import Board
 from planner.display.web.metrics import metrics
 from planner.display.web.server import MAX_CLIENTS, serving
-from planner.log.recorder import Recorder
+from planner.log.keeper import LogKeeper
 from planner.monitor.events import Change
 from planner.monitor.view import FleetView, SiteView, view
 from tests.browser import browser
@@ -30,12 +30,12 @@ class Loop:
     """Turns the monitor's loop, except while `lock` is held."""
 
     def __init__(self, rig, stack):
-        recorder = stack.enter_context(Recorder(rig.folder / "log.sqlite", rig.memory, "broker"))
+        keeper = stack.enter_context(LogKeeper(rig.folder / "log.sqlite", rig.memory, "broker"))
         self.lock, done = threading.Lock(), threading.Event()
-        self.board = Board(rig.memory, recorder, lambda: RECEIVERS)
+        self.board = Board(rig.memory, keeper, lambda: RECEIVERS)
         self.url = stack.enter_context(serving("0", self.board))
         self.port = urlsplit(self.url).port
-        rig.sinks = [recorder, self.board]
+        rig.sinks = [keeper, self.board]
         self.rig = rig.replan(**{"total": "a + b <= 30", ODD: "0 <= a <= 100"})
         stack.callback(done.set)
         threading.Thread(target=self._turn, args=(done,), daemon=True).start()

@@ -11,20 +11,20 @@ import pytest
 
 from broker.common.errors import InputError
 from planner.display.past import print_log
-from planner.log import recorder, store
+from planner.log import keeper, store
+from planner.log.keeper import LogKeeper
 from planner.log.reading import known_onsets, reading
-from planner.log.recorder import Recorder
 from planner.log.store import LogWriter, log_path
-from planner.monitor.memory import Memory
+from planner.monitor.memory import WatchMemory
 from planner.monitor.mutes import Mute
 from tests.support import ROOT, wait_for
 
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(recorder, "RETRY_SECONDS", 0.01)
-    monkeypatch.setattr(recorder, "_GATHER_SECONDS", 0)
-    monkeypatch.setattr(recorder, "OPENING_SECONDS", 30)
+    monkeypatch.setattr(keeper, "RETRY_SECONDS", 0.01)
+    monkeypatch.setattr(keeper, "_GATHER_SECONDS", 0)
+    monkeypatch.setattr(keeper, "OPENING_SECONDS", 30)
 
 
 @pytest.fixture
@@ -37,17 +37,17 @@ class Watch:
 
     def __init__(self, rig, path):
         self.rig, self.client = rig, rig.join(type(rig.watcher)(rig))
-        self.memory = Memory("trial", rig.now, rig.wall)
-        self.recorder, self.frozen = Recorder(path, self.memory, "broker"), False
+        self.memory = WatchMemory("trial", rig.now, rig.wall)
+        self.keeper, self.frozen = LogKeeper(path, self.memory, "broker"), False
 
     def __enter__(self):
-        self.recorder.__enter__()
+        self.keeper.__enter__()
         self.rig.sinks = [*self.rig.sinks, self]
         return self
 
     def __exit__(self, *exception):
         self.rig.sinks.remove(self)
-        self.recorder.__exit__()
+        self.keeper.__exit__()
 
     def emit(self, event, now):
         pass
@@ -56,8 +56,8 @@ class Watch:
         if not self.frozen:
             news, self.client.news = self.client.news, []
             for event in self.memory.follow(self.client.machine, news, now, self.rig.wall):
-                self.recorder.emit(event, now)
-            self.recorder.tick(self.client.machine, now)
+                self.keeper.emit(event, now)
+            self.keeper.tick(self.client.machine, now)
 
     @property
     def since(self):
@@ -117,7 +117,7 @@ def test_an_onset_is_not_kept_through_a_site_that_was_really_lost(rig, path):
 
 def test_replans_mutes_and_the_brokers_loss_are_logged_and_summed_up(rig, path, capsys):
     rig.replan()
-    with Recorder(path, rig.new_memory(), "broker") as sink:
+    with LogKeeper(path, rig.new_memory(), "broker") as sink:
         rig.new_watch(sink)
         play(rig, 1, 90, 1, seconds=12)
         rig.replan(total="a + b <= 40").mute("site", "a", seconds=5)
@@ -179,20 +179,20 @@ def test_a_brief_violation_shows_in_a_weeks_timeline(rig, path):
 
 @pytest.mark.parametrize("fault", ["stops", "freezes", "loses its broker"])
 def test_a_second_watch_takes_over_with_no_gap_and_no_line_twice(rig, path, stack, fault, monkeypatch):
-    def write_at_each_tick(sink, monitor, now, tick=Recorder.tick):
+    def write_at_each_tick(sink, monitor, now, tick=LogKeeper.tick):
         tick(sink, monitor, now)
         sink._write()
 
     # Simulated time would outrun their threads, and so their leases.
-    monkeypatch.setattr(Recorder, "_keep_writing", lambda sink: sink._opened.set())
-    monkeypatch.setattr(Recorder, "tick", write_at_each_tick)
+    monkeypatch.setattr(LogKeeper, "_keep_writing", lambda sink: sink._opened.set())
+    monkeypatch.setattr(LogKeeper, "tick", write_at_each_tick)
     first = Watch(rig.replan(), path).__enter__()
     rig.run(15)
     stack.enter_context(Watch(rig, path))
     play(rig, 1, 1, 1, 90)
     if fault == "stops":
         first.__exit__()
-        first.recorder._write()
+        first.keeper._write()
     elif fault == "freezes":
         first.frozen = True
     else:
@@ -223,10 +223,10 @@ def test_a_full_disk_is_reported_and_what_waited_is_written_afterwards(rig, path
         wait_for(lambda: logged(rig, path) == ["unknown", "ok"], "the start")
         with monkeypatch.context() as patch:
             patch.setattr(LogWriter, "_prune", full)
-            patch.setattr(recorder, "MAX_WAITING", room)
+            patch.setattr(keeper, "MAX_WAITING", room)
             play(rig, 90, 1, 90, 1)
-            wait_for(lambda: watch.recorder.fault, "the fault")
-        wait_for(lambda: not watch.recorder.fault, "its end")
+            wait_for(lambda: watch.keeper.fault, "the fault")
+        wait_for(lambda: not watch.keeper.fault, "its end")
     lost = ["downtime"] if room == 2 else ["violated", "ok"]
     assert logged(rig, path)[2:-1] == [*lost, "violated", "ok"] and caplog.text.count("disk is full") == 1
 
@@ -234,10 +234,10 @@ def test_a_full_disk_is_reported_and_what_waited_is_written_afterwards(rig, path
 def test_a_disk_that_hangs_holds_up_nothing_and_is_reported(rig, path, monkeypatch):
     released = threading.Event()
     monkeypatch.setattr(LogWriter, "_prune", lambda *arguments: released.wait())
-    monkeypatch.setattr(recorder, "SLOW_SECONDS", 0)
+    monkeypatch.setattr(keeper, "SLOW_SECONDS", 0)
     with Watch(rig.replan(), path) as watch:
         play(rig, 1, 90, seconds=12)
-        wait_for(lambda: rig.drain() or "not answered" in watch.recorder.fault, "the fault")
+        wait_for(lambda: rig.drain() or "not answered" in watch.keeper.fault, "the fault")
         released.set()
     assert logged(rig, path)[:-1] == ["unknown", "ok", "violated"]
 
@@ -278,12 +278,21 @@ def test_a_damaged_log_is_set_aside_and_a_newer_one_is_left_alone(rig, path, cap
     assert path.read_bytes() == before and "format 2 is newer" in caplog.text
 
 
+def test_a_log_that_is_deleted_under_a_watch_is_begun_again(rig, path):
+    with Watch(rig.replan(), path):
+        rig.run(15)
+        wait_for(lambda: logged(rig, path) == ["unknown", "ok"], "the start")
+        shutil.rmtree(path.parent)
+        play(rig, 90)
+    assert logged(rig, path)[-2:] == ["violated", "downtime"]
+
+
 def test_the_stored_samples_open_whole(rig, path):
     samples = ROOT / "tests/formats/3/paging"
     path.parent.mkdir()
     shutil.copy(samples / "log.sqlite", path)
     assert logged(rig, path) == ["unknown", "ok", "violated", "mute", "downtime"]
-    with Recorder(path, rig.new_memory(), "broker"):
+    with LogKeeper(path, rig.new_memory(), "broker"):
         (mute,) = rig.memory.mutes.running.values()
     assert mute.target == Mute.decode((samples / "mute.json").read_bytes()).target == ("site", "a")
     with reading(path, rig.wall) as log:
@@ -298,3 +307,6 @@ def test_status_gets_onsets_only_from_a_fresh_log_of_the_same_plan(rig, path, mo
         monkeypatch.setattr("planner.log.reading.time.time", lambda later=later: rig.wall + later)
         assert len(known_onsets(path.parent, "trial", asked)) == found
     assert known_onsets(path.parent, "other", revision) == {}
+    with pytest.raises(InputError, match="`sitebounds watch` writes it"):  # so looking has not made one
+        print_log(path.parent, "other", None, as_json=False)
+    assert not log_path(path.parent, "other").exists()

@@ -15,15 +15,14 @@ from broker.common.clock import monotonic
 from broker.common.errors import InputError, MessageError
 from broker.common.events import Publish
 from planner.log.lines import IncidentNotes, Line
-from planner.log.store import BEAT_SECONDS, LEASE_SECONDS, Batch, LogWriter, Writer
+from planner.log.store import BEAT_SECONDS, LEASE_SECONDS, LogBatch, LogWriter, Writer
 from planner.monitor.events import Change, WatchEvent
-from planner.monitor.memory import Memory, Onset
+from planner.monitor.memory import Onset, WatchMemory
 from planner.monitor.monitor import Monitor
 from sitecheck.protocol.messages import Revision
 
-MAX_WAITING = (
-    250_000  # lines in memory: a start of the largest fleet, with two for each of 100,000 constraints
-)
+# Lines in memory: a start of the largest fleet, with two for each of 100,000 constraints.
+MAX_WAITING = 250_000
 OPENING_SECONDS = 1.0  # a start waits this long for the log, and no verdict could come much sooner
 SLOW_SECONDS = 10.0  # twice the wait for another watch's lock
 RETRY_SECONDS = 1.0  # after a failure, and between a waiting watch's looks at the lease
@@ -47,14 +46,14 @@ class _Inheritance(NamedTuple):
     mutes: list[str]
 
 
-class Recorder:
+class LogKeeper:
     """Writes a watch's lines to the log at `path`, and gives its `memory` what earlier watches left there.
 
     Mutes are kept for each `broker` apart, or a trial's could be put back on a real fleet of the same name.
     `fault` is empty unless the log is failing now.
     """
 
-    def __init__(self, path: Path, memory: Memory, broker: str) -> None:
+    def __init__(self, path: Path, memory: WatchMemory, broker: str) -> None:
         self.path, self.fault = path, ""
         self._memory, self._mutes_key, self._incidents = memory, f"mutes {broker}", IncidentNotes()
         self._run, self._host = os.urandom(6).hex(), socket.gethostname()
@@ -69,7 +68,9 @@ class Recorder:
         self._news = self._closing = False
         # The thread's own:
         self._file: LogWriter | None = None
-        self._all_onsets: dict[str, Onset] = {}
+        self._inode: int | None = None
+        self._stored_mutes: list[str] | None = None
+        self._all_onsets: dict[str, Onset | None] = {}
         self._holder: Writer | None = None
         self._busy_since: float | None = None
         self._inheritance: _Inheritance | None = None
@@ -151,69 +152,68 @@ class Recorder:
                     lambda: self._closing, RETRY_SECONDS if self.fault else _GATHER_SECONDS
                 )
                 self._changed.wait_for(lambda: self._closing or self._news or self.fault, RETRY_SECONDS)
-        if self._file is not None:
-            self._file.close()
+        self._close()
 
     def _open(self) -> LogWriter:
-        if self._file is not None and not self.path.exists():  # deleted under us
-            self._file.close()
-            self._file = None
+        if self._file is not None and _inode(self.path) != self._inode:  # deleted or set aside under us
+            self._close()
         if self._file is None:
+            self._inode = _inode(self.path)
             self._file = file = LogWriter(self.path)
-            self._holder = None
+            self._inode, self._holder, self._stored_mutes = _inode(self.path), None, None
             if not self._opened.is_set():
                 mutes = list(map(str, file.get(self._mutes_key, [])))
                 self._inheritance = _Inheritance(file.onsets(), file.revision, mutes)
         return self._file
 
-    def _write(self) -> None:
-        """Nothing leaves the queue until it is written, here or by another watch."""
-        file, holder = self._open(), self._holder
-        with self._changed:
-            me, mutes, self._news = self._me, self._mutes, False
-            lines, onsets = list(self._lines), dict(self._onsets)
-            due = me is not None and (holder is None or lines or onsets or _beat_is_due(me, holder))
-            latest = self._latest.copy() if due else {}
-        if mutes is not None:
-            file.put(self._mutes_key, mutes)
-        if me is not None and due:
-            for name, onset in onsets.items():
-                self._all_onsets.pop(name, None)
-                self._all_onsets.update({name: onset} if onset else {})
-            standing_by = holder is not None and holder.run != me.run
-            batch = Batch(me, lines, onsets, latest, self._memory.revision)
-            self._holder = holder = file.write(batch, self._all_onsets, standing_by)
-            if holder.run != me.run:
-                lines = [line for line in lines if line.time <= holder.seen]
-                if not standing_by:
-                    log.info("another watch is writing the log, and this one takes over if it stops")
-        with self._changed:
-            self._mutes = None if self._mutes is mutes else self._mutes
-            for line in lines if due else ():
-                if self._lines and self._lines[0] is line:
-                    self._lines.popleft()
-            for name, onset in onsets.items() if due else ():
-                if self._onsets[name] is onset:
-                    del self._onsets[name]
-
-    def _recover(self, error: Exception) -> None:
-        """Start afresh next time. A damaged file is set aside, and never deleted."""
+    def _close(self) -> None:
         if self._file is not None:
             self._file.close()
             self._file = None
+
+    def _write(self) -> None:
+        """Nothing leaves the queue until it is written, here or by another watch."""
+        file, mutes = self._open(), self._mutes
+        if mutes is not self._stored_mutes:
+            file.put(self._mutes_key, mutes)
+            self._stored_mutes = mutes
+        if (batch := self._due_batch()) is None:
+            return
+        standing_by = self._holder is not None and self._holder.run != self._run
+        self._all_onsets.update(batch.onsets)
+        self._holder = holder = file.write(batch, self._all_onsets, standing_by)
+        if holder.run != self._run and not standing_by:
+            log.info("another watch is writing the log, and this one takes over if it stops")
+        with self._changed:
+            for line in batch.lines:
+                written = holder.run == self._run or line.time <= holder.seen
+                if written and self._lines and self._lines[0] is line:
+                    self._lines.popleft()
+            for name, onset in batch.onsets.items():
+                if self._onsets[name] is onset:
+                    del self._onsets[name]
+
+    def _due_batch(self) -> LogBatch | None:
+        with self._changed:
+            me, holder, self._news = self._me, self._holder, False
+            if me is None or not (holder is None or self._lines or self._onsets or _beat_is_due(me, holder)):
+                return None
+            return LogBatch(
+                me, list(self._lines), dict(self._onsets), dict(self._latest), self._memory.revision
+            )
+
+    def _recover(self, error: Exception) -> None:
+        """Start afresh next time. A damaged file is set aside, and never deleted."""
+        self._close()
         why = str(getattr(error, "strerror", None) or error).removeprefix(f"{self.path}: ").rstrip(".")
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or isinstance(
-            error, ValueError | TypeError
-        ):
-            kept = self.path.with_suffix(f".{self._run}.unreadable")
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # the rest is the extended code
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) and _inode(self.path) == self._inode:
+            kept = self.path.with_suffix(f".{os.urandom(4).hex()}.unreadable")
             with suppress(OSError):
-                if not kept.exists():
-                    self.path.replace(kept)
-                    for suffix in "-wal", "-shm":
-                        with suppress(FileNotFoundError):
-                            os.replace(f"{self.path}{suffix}", f"{kept}{suffix}")
-                    why = f"{why}. It is now {kept.name}, and a new log is begun"
+                self.path.replace(kept)
+                why = f"{why}. It is now {kept.name}, and a new log is begun"
+                for suffix in "-wal", "-shm":
+                    os.replace(f"{self.path}{suffix}", f"{kept}{suffix}")
         self._set_fault(why)
 
     def _set_fault(self, fault: str) -> None:
@@ -223,6 +223,12 @@ class Recorder:
             log.warning("%s: cannot write the log: %s. Verdicts and alerts go on", self.path, fault)
         elif before and not fault:
             log.info("the log is being written again")
+
+
+def _inode(path: Path) -> int | None:
+    with suppress(OSError):
+        return path.stat().st_ino
+    return None
 
 
 def _beat_is_due(me: Writer, holder: Writer) -> bool:
