@@ -1,7 +1,8 @@
 """What a node computes from its readings, at each row of a history: formulas, windows and periods.
 
 A window at a row is what its accumulator in `sitecheck.core.windows` gives after taking every row up to that
-one. Counters and gaps have many rules, so they go through the accumulators. The rest is computed on whole arrays.
+one. Counters that fall and assumed gaps have many rules, so they go through the accumulators. The usual cases
+are computed on whole arrays, which is a hundred times quicker.
 """
 
 import math
@@ -15,11 +16,12 @@ from numpy.typing import NDArray
 from planner.history.load import History
 from planner.spec.model import Constraint, Sensor
 from sitecheck.core.calendar import MIN_WINDOW, Blocks
+from sitecheck.core.counter import JITTER
 from sitecheck.core.formula import Formula
 from sitecheck.core.parts import Interval
 from sitecheck.core.rules import Window, formulas_of
 from sitecheck.core.settings import SensorSettings
-from sitecheck.core.windows import accumulator
+from sitecheck.core.windows import MIN_TICKS_PER_WINDOW, accumulator
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -45,6 +47,7 @@ class _Readings(NamedTuple):
 
     times: Floats
     values: Floats  # 0 where the reading is a fault
+    good: Flags
     expiry: Floats  # each holds through this time; a fault never holds
     covered_from: Floats  # the time since which good readings have had no gap
 
@@ -108,20 +111,14 @@ def window_series(
     """One window at every row. A reading outside `low..high`, its sensor's declared range, is a fault."""
     column, times = history.sensors.index(window.sensor), history.times
     given = history.given[:, column]
-    result = np.full((3, len(given)), np.nan)
-    if window.is_counter or not given.any():
-        return _accumulated(history, window, settings, (low, high))
     readings = _readings(times[given], history.values[given, column], settings, low, high)
-    starts, ends = _blocks_of(window, times) if window.is_block else (times - window.seconds, times)
-    if window.function == "block_avg":
-        needed, last = ends, np.searchsorted(readings.times, ends, side="left") - 1
-    else:  # a forecast holds the latest reading to the block's end, however soon it would go stale
-        needed, last = times, np.cumsum(given) - 1
-    known = (last >= 0) & (needed <= readings.expiry[last]) & (readings.covered_from[last] <= starts)
-    starts, ends, last = starts[known], ends[known], last[known]
-    first = np.minimum(np.searchsorted(readings.times, starts, side="right") - 1, last)
+    if not readings.good.any() or (window.is_counter and not _only_rises(readings, settings)):
+        return _accumulated(history, window, settings, (low, high))
     with np.errstate(over="ignore", invalid="ignore"):
-        result[:, known] = _means(readings, first, last, starts, ends)
+        compute = _rises if window.is_counter else _held_means
+        known, series = compute(window, readings, times, np.cumsum(given) - 1)
+    result = np.full((3, len(times)), np.nan)
+    result[:, known] = series
     result[:, ~np.isfinite(result).all(axis=0)] = np.nan
     if settings.assume_range:
         result = np.where(np.isnan(result), _accumulated(history, window, settings, (low, high)), result)
@@ -204,9 +201,53 @@ def _readings(times: Floats, values: Floats, settings: SensorSettings, low: floa
     good = np.isfinite(values) & (low <= values) & (values <= high)
     expiry = np.where(good, times + settings.stale_after, -np.inf)
     # A fault that is replaced at the same instant leaves no gap.
-    after_gap = np.concatenate([[True], times[1:] > np.maximum(expiry, times)[:-1]])
+    after_gap = times > np.r_[-np.inf, np.maximum(expiry, times)][:-1]
     covered_from = np.maximum.accumulate(np.where(after_gap, times, -np.inf))
-    return _Readings(times, np.where(good, values, 0), expiry, covered_from)
+    return _Readings(times, np.where(good, values, 0), good, expiry, covered_from)
+
+
+def _only_rises(readings: _Readings, settings: SensorSettings) -> bool:
+    """Whether a counter has no fall, wrap or glitch to explain."""
+    counts = readings.values[readings.good]
+    in_order = (np.diff(counts, prepend=0) >= 0).all() and counts[-1] <= (settings.rollover or math.inf)
+    return bool(in_order) and settings.max_hourly_rise is None
+
+
+def _rises(window: Window, readings: _Readings, now: Floats, latest: Ints) -> tuple[Flags, WindowSeries]:
+    """The rows on which a counter that only rises has a known window, and its rise on those."""
+    times, counts = readings.times[readings.good], readings.values[readings.good]
+    goes_stale = readings.expiry.max() < math.inf
+    last = np.cumsum(readings.good)[latest] - 1
+    if window.is_block:
+        starts = _blocks_of(window, now)[0]
+    else:  # it ends just after the latest reading, unless silence means no change
+        slides = np.minimum(JITTER * np.diff(times, prepend=-np.inf), window.seconds / MIN_TICKS_PER_WINDOW)
+        starts = (np.minimum(now, (times + slides)[last]) if goes_stale else now) - window.seconds
+    known = (latest >= 0) & (now <= readings.expiry[latest]) & (times[0] <= starts)
+    starts, last = starts[known], last[known]
+    first = np.minimum(np.searchsorted(times, starts, side="right") - 1, last)
+    # A step across the window's start is not certain if it spans a gap, or the start of a block.
+    after_gap = (readings.times > np.r_[-np.inf, readings.expiry[:-1]])[readings.good]
+    second = np.minimum(first + 1, last)
+    doubtful = (times[first] < starts) & (after_gap[second] | (window.is_block and goes_stale))
+    earlier = counts[np.stack([np.where(doubtful, second, first), first])]
+    least, most = rises = counts[last] - earlier
+    lost = (counts[last] - rises) - earlier  # exactly what each subtraction rounded away
+    low = np.where(lost[0] < 0, np.nextafter(least, -np.inf), least)
+    return known, WindowSeries(least, low, np.where(lost[1] > 0, np.nextafter(most, np.inf), most))
+
+
+def _held_means(window: Window, readings: _Readings, now: Floats, latest: Ints) -> tuple[Flags, WindowSeries]:
+    """The rows on which readings cover a mean's window, and the mean on those."""
+    starts, ends = _blocks_of(window, now) if window.is_block else (now - window.seconds, now)
+    if window.function == "block_avg":
+        needed, last = ends, np.searchsorted(readings.times, ends, side="left") - 1
+    else:  # a forecast holds the latest reading to the block's end, however soon it would go stale
+        needed, last = now, latest
+    known = (last >= 0) & (needed <= readings.expiry[last]) & (readings.covered_from[last] <= starts)
+    starts, ends, last = starts[known], ends[known], last[known]
+    first = np.minimum(np.searchsorted(readings.times, starts, side="right") - 1, last)
+    return known, _means(readings, first, last, starts, ends)
 
 
 def _means(readings: _Readings, first: Ints, last: Ints, starts: Floats, ends: Floats) -> WindowSeries:

@@ -19,7 +19,7 @@ from sitecheck.table import TableOptions
 if TYPE_CHECKING:
     from planner.history.load import History
 
-FALSE_ALARMS = 0.02
+FALSE_ALARMS = 0.02  # of the rows: half an hour a day. A lower target costs more messages
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,8 @@ from sitecheck.core.documents import quote
 from sitecheck.core.durations import format_duration
 from sitecheck.table import TableOptions
 
-_OFTEN_OUT_OF_RANGE = (
-    0.01  # of a sensor's readings: more than stray glitches, so the range is the likelier fault
-)
+# Of a sensor's readings: more than stray glitches, so the range is the likelier fault.
+_OFTEN_OUT_OF_RANGE = 0.01
 _OFTEN_UNKNOWN = 0.25  # of the rows: the most that the fit will drop, so beyond it the fit uses filled gaps
 _OFTEN_FALLING = 0.25  # of a sensor's changes: midway between a counter (none) and a level (half)
 _MIN_READINGS_PER_WINDOW = 4  # with fewer, one reading more or less moves an increase by over a quarter

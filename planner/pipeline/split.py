@@ -1,7 +1,7 @@
 """Runs one objective on one spec, and turns the result into rules."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -14,9 +14,10 @@ from planner.plan.model import Plan
 from planner.plan.periods import Case, cases_of, merged_rules
 from planner.plan.repair import repair
 from planner.solve.conflict import ConflictError, naming_conflicts
+from planner.solve.lp import InfeasibleError
 from planner.solve.objectives import fair_split, flex_split
 from planner.solve.overlap import overlapping
-from planner.solve.reach import reach, with_seen_ranges, with_window_ranges
+from planner.solve.reach import reach, with_offline_ends, with_seen_ranges, with_window_ranges
 from planner.solve.system import Floats, Split, System
 from planner.solve.tolerance import Tolerance
 from planner.spec.model import Spec
@@ -121,25 +122,32 @@ class Method:
     def _unfitted(self, spec: Spec, problems: Mapping[Case, _Problem]) -> SiteRules:
         system = next(iter(problems.values())).system
         history = None if self.history is None else self.history.columns(system.sensors)
+        offline = _offline_values(spec, system)
         by_limits: dict[bytes, Split] = {}  # periods often share a value
         splits = []
         for problem in problems.values():
             limits = np.r_[problem.system.lower, problem.system.upper].tobytes()
             if limits not in by_limits:
                 with problem.naming_conflicts():
-                    by_limits[limits] = self._solved(
-                        with_window_ranges(problem.system, problem.spec), history
-                    )
+                    ranged = with_window_ranges(problem.system, problem.spec)
+                    by_limits[limits] = self._solved(ranged, history, offline)
             splits.append(by_limits[limits])
-        if len(by_limits) > 1:
+        if len(by_limits) > 1 or offline is not None:
+            strictest = System.of(spec.flattened())
             in_use = [
                 np.array([name in case.constraints for name in system.constraints]) for case in problems
             ]
-            splits = overlapping(System.of(spec.flattened()), splits, in_use)
+            if offline is not None:
+                low, high = np.fmax(system.low, offline), np.fmin(system.high, offline)
+                splits = overlapping(replace(strictest, low=low, high=high), splits, in_use)
+            splits = overlapping(strictest, splits, in_use)
         rules = {case: problems[case].rules(split) for case, split in zip(problems, splits, strict=True)}
         return merged_rules(spec, rules)
 
-    def _solved(self, system: System, history: "History | None") -> Split:
+    def _solved(self, system: System, history: "History | None", offline: Floats | None = None) -> Split:
+        if offline is not None:
+            with suppress(InfeasibleError):  # the constraints may need the sensor to be on
+                return self._solved(with_offline_ends(system, offline), history)
         self.progress(f"splitting {len(system.constraints):,} constraints among {len(system.sites):,} sites")
         if history is not None:
             system = with_seen_ranges(system, history.values)
@@ -224,3 +232,14 @@ class Method:
         used = replace(spec, sensors={name: spec.sensors[name] for name in spec.used}, record=None)
         plan = plan_of(used, site_plans(used, merged_rules(spec, rules)))
         return replace(plan, objective="fitted", reserve_share=self.reserve, confirm=self.confirm)
+
+
+def _offline_values(spec: Spec, system: System) -> Floats | None:
+    """Each term's value while its sensor is offline, or NaN. None if no sensor has one."""
+    if all(sensor.settings.when_offline is None for sensor in spec.sensors.values()):
+        return None
+    counters = {name for name, window in spec.windows.items() if window.is_counter}
+    values = [
+        None if term in counters else spec.sensor_of(term).settings.when_offline for term in system.sensors
+    ]
+    return np.array(values, dtype=float)

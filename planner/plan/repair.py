@@ -52,7 +52,7 @@ def _repair_side(
 def _tidy(bounds: Floats) -> Floats:
     """Make 39.99999999997 the 40 that it was meant to be."""
     size = np.abs(bounds)
-    usable = (size > 1e-15) & (size < 1e15)
+    usable = (size > 1e-15) & (size < 1e15)  # so that the powers of ten below are exact floats
     scale = 10.0 ** (_DIGITS - 1 - np.floor(np.log10(np.where(usable, size, 1))))
     short = np.where(
         scale >= 1, np.round(bounds * scale) / scale, np.round(bounds * scale) * np.round(1 / scale)

@@ -89,4 +89,5 @@ def _conflict(rows: Rows, constraints: Sequence[int]) -> Solution | None:
         high=np.r_[rows.high, np.inf],
     )
     solution = program.maximize(np.r_[np.zeros(len(rows.unit)), -1])
+    # Rows are scaled to about 1, so anything smaller is rounding.
     return solution if solution.value < -1e-10 else None

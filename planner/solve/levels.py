@@ -44,7 +44,7 @@ def fill(uses: Matrix, slack: Floats, rate: Floats, cap: Floats) -> Floats:
 def raise_levels(box: BoxProgram, least: Floats, most: Floats) -> Floats:
     """A point of the program whose widths, as fractions of the reach `least..most`, are max-min fair."""
     size, first_width, alone = len(box.low), len(box.upper), most - least
-    rising = (alone > 1e-9) & (box.max_width > 0)
+    rising = (alone > 1e-9) & (box.max_width > 0)  # a reach within the solver's tolerance is none
     group = _groups(box)
     groups = int(group.max()) + 1
     # A level for each independent group, so that one round serves them all.

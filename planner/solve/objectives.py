@@ -31,8 +31,7 @@ def fair_split(system: System, least: Floats, most: Floats) -> Split:
     """Max-min fair widths, then every bit of room that some site can still use."""
     rows = Rows.of(system, least, most)
     least, most = least / rows.unit, most / rows.unit
-    positive, negative = by_sign(rows.matrix)
-    held_down, held_up = positive.sum(axis=0) > 0, negative.sum(axis=0) < 0
+    held_down, held_up = rows.held
     if (held_down & held_up).any() or has_mixed_signs(rows.parts).any():
         program, mixed = budget_program(rows)
         point = raise_levels(program, least, most)

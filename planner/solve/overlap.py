@@ -2,7 +2,7 @@
 
 Periods are solved apart, so under limits on both sides a site could get 0 to 20 at night and 40 to 60 by
 day. This finds the readings that meet every period's limits and lie nearest to all the rules, and moves the
-rules that leave those readings out.
+rules that leave those readings out. It also keeps a sensor's `when_offline` value within its rules.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from planner.solve.lp import InfeasibleError, LinearProgram
 from planner.solve.rows import Rows
-from planner.solve.system import Flags, Floats, Split, System, blocks, by_sign
+from planner.solve.system import Flags, Floats, Split, System, blocks, extremes
 
 _MARGIN = 0.01  # of the mean room, left past the common readings so that rounding cannot shut them out
 
@@ -24,8 +24,7 @@ def overlapping(strictest: System, splits: Sequence[Split], in_use: Sequence[Fla
     They are unchanged if no readings meet the `strictest` limits of all periods at once.
     """
     rows = Rows.of(strictest, strictest.low, strictest.high)
-    positive, negative = by_sign(rows.matrix)
-    if not ((positive.sum(axis=0) > 0) & (negative.sum(axis=0) < 0)).any():
+    if not np.logical_and(*rows.held).any():
         return list(splits)  # every sensor has a safe end, which every rule allows
     factor = rows.factor[rows.part_row]
     budgets = [
@@ -57,7 +56,8 @@ def _around(rows: Rows, budgets: Floats, common: Floats) -> Floats:
     """Budgets above `common` that add up to no more than before, if it allows. Only rows that need it change."""
     room = budgets - common
     total, parts = np.maximum(rows.per_row(room), 0), np.maximum(rows.per_row(np.ones(len(room))), 1)
-    wanted = np.maximum(room, _MARGIN * (total / parts)[rows.part_row])
+    useful = extremes(rows.parts, rows.low, rows.high)[1] - common
+    wanted = np.maximum(room, np.clip(useful, 0, _MARGIN * (total / parts)[rows.part_row]))
     asked = rows.per_row(wanted)
     granted = np.divide(total, asked, out=np.zeros(len(total)), where=asked > 0)
     moves = rows.per_row((room < 0).astype(float)) > 0

@@ -18,9 +18,8 @@ from sitecheck.core.documents import quote
 MAX_EXACT = 100  # sensors. Beyond this, two LPs for each cost more than the whole plan
 _ROUNDS = 8  # each carries a bound one constraint further; stopping early only leaves the reach wide
 _MARGIN = 0.5  # of the range that was seen, added at each end, since later readings will pass a history's
-_MIN_SEEN = (
-    0.1  # of a sensor's highest reading: the range taken for one that hardly moved, so that it gets room
-)
+# Of a sensor's highest reading: the range taken for one that hardly moved, so that it gets room.
+_MIN_SEEN = 0.1
 
 
 def reach(system: System) -> tuple[Floats, Floats]:
@@ -109,3 +108,16 @@ def with_window_ranges(system: System, spec: Spec) -> System:
             if np.isinf(high[place]):
                 high[place] = top
     return replace(system, low=low, high=high)
+
+
+def with_offline_ends(system: System, offline: Floats) -> System:
+    """Start each share from its sensor's `offline` value (or NaN), so that an inverter is within it at night.
+
+    Shares grow from the safe end of a range. Under limits on both sides there is none; see `overlap`.
+    """
+    held_down, held_up = Rows.of(system).held
+    return replace(
+        system,
+        low=np.where(held_down & ~held_up, np.fmax(system.low, offline), system.low),
+        high=np.where(held_up & ~held_down, np.fmin(system.high, offline), system.high),
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from planner.solve.lp import LinearProgram
-from planner.solve.system import Flags, Floats, Ints, Matrix, Split, System
+from planner.solve.system import Flags, Floats, Ints, Matrix, Split, System, by_sign
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,12 @@ class Rows:
     def shared(self) -> Flags:
         """Which rows span sites."""
         return self.system.shared[self.constraint]
+
+    @property
+    def held(self) -> tuple[Flags, Flags]:
+        """Which sensors some row holds down, and which it holds up. One that is not both has a safe end."""
+        positive, negative = by_sign(self.matrix)
+        return positive.sum(axis=0) > 0, negative.sum(axis=0) < 0
 
     def program(self) -> LinearProgram:
         """The linear program over the readings that meet every row."""

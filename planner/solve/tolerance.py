@@ -18,7 +18,7 @@ from broker.common.text import join_truncated, pluralize
 from planner.solve.conflict import ConflictError
 from planner.solve.lp import InfeasibleError, LinearProgram
 from planner.solve.rows import Rows
-from planner.solve.system import Flags, Floats, Ints, Matrix, Split, System, blocks, by_sign, extremes
+from planner.solve.system import Flags, Floats, Ints, Matrix, Split, System, blocks, extremes
 
 _MAX_NEWTON_STEPS = 50  # a guard: the function is piecewise linear, and the result is checked exactly
 _BISECTIONS = 30  # 2**-30 is the solver's tolerance of 1e-9
@@ -113,8 +113,7 @@ class Tolerance:
 
     def _interior(self) -> Floats | None:
         rows, model = self._rows, self._model
-        positive, negative = by_sign(rows.matrix)
-        held_down, held_up = positive.sum(axis=0) > 0, negative.sum(axis=0) < 0
+        held_down, held_up = rows.held
         safe_end = np.where(held_down, rows.low, rows.high)
         if not (held_down & held_up).any() and np.isfinite(safe_end).all():
             return np.asarray(safe_end * rows.unit) if self._allows(safe_end * rows.unit) else None

@@ -46,7 +46,7 @@ class FormulaError(ShapeError):
         self.problem, self.place = problem, place
 
 
-class Step(NamedTuple):
+class _Step(NamedTuple):
     """Push a `number` or a `sensor`'s reading, or apply an operation to the top of the stack."""
 
     operation: str
@@ -57,7 +57,7 @@ class Step(NamedTuple):
 class Formula(NamedTuple):
     """A parsed formula. `inputs` are the sensors that it reads, in the order of their first use."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[_Step, ...]
     inputs: tuple[str, ...]
 
     @staticmethod
@@ -118,9 +118,9 @@ class _Parser:
         self._source = text  # names are read from here, since a quoted one may have a dash of any kind
         self._text = text.replace("\u2212", "-").replace("\u2013", "-").replace("\u00d7", "*")
         self._place = self._depth = 0
-        self._steps: list[Step] = []
+        self._steps: list[_Step] = []
 
-    def formula(self) -> tuple[Step, ...]:
+    def formula(self) -> tuple[_Step, ...]:
         if len(self._text) > MAX_LENGTH:
             problem = f"a formula has at most {MAX_LENGTH:,} characters. Split it into several sensors"
             raise FormulaError(problem, MAX_LENGTH)
@@ -151,13 +151,13 @@ class _Parser:
         self._product()
         while sign := self._take("+", "-"):
             self._product()
-            self._steps.append(Step(sign))
+            self._steps.append(_Step(sign))
 
     def _product(self) -> None:
         self._factor()
         while sign := self._take("*", "/"):
             self._factor()
-            self._steps.append(Step(sign))
+            self._steps.append(_Step(sign))
 
     def _factor(self) -> None:
         negative = False
@@ -168,20 +168,20 @@ class _Parser:
             self._place = found.end()
             if math.isinf(number := float(found[0])):
                 raise FormulaError("this number is too large. Choose other units", start)
-            self._steps.append(Step("number", number=number))
+            self._steps.append(_Step("number", number=number))
         elif found := _NAME.match(self._text, start):
             self._place = found.end()
             name = self._source[start : found.end()]
             if self._peek() == "(":
                 self._call(name, start)
             else:
-                self._steps.append(Step("sensor", name[1:-1] if name[0] in "`'" else name))
+                self._steps.append(_Step("sensor", name[1:-1] if name[0] in "`'" else name))
         elif self._peek() != "(":
             raise self._unexpected("a number or a sensor")
         elif self._arguments() > 1:
             raise FormulaError("a comma belongs in min() or max(). Write decimals with a point", start)
         if negative:
-            self._steps.append(Step("negate"))
+            self._steps.append(_Step("negate"))
 
     def _call(self, function: str, start: int) -> None:
         if function not in _FUNCTIONS:
@@ -190,7 +190,7 @@ class _Parser:
         if (count == 1) != (function in _UNARY):
             wanted = "one argument" if function in _UNARY else "two arguments or more"
             raise FormulaError(f"{function}() takes {wanted}", start)
-        self._steps += [Step(function)] * max(count - 1, 1)
+        self._steps += [_Step(function)] * max(count - 1, 1)
 
     def _arguments(self) -> int:
         """Read from an opening bracket to its closing one, and count the sums in between."""

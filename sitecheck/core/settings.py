@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sitecheck.core.documents import ShapeError, expect, field, number, quote
 
-STALE_AFTER = 900.0
+STALE_AFTER = 900.0  # three of the 5-minute reports that are Tasmota's default
 Scalar = str | float | bool
 Conditions = tuple[tuple[str, Scalar], ...]  # (path, value) pairs
 _FORMAT_1_KEYS = frozenset(("stale_after", "unit", "column", "topic", "path"))

@@ -49,6 +49,17 @@ def test_a_history_gives_the_same_windows_as_the_node(function, stale_after, who
     assert_agrees_with_the_node(rows, Window(function, "x", 10), SensorSettings(stale_after))
 
 
+@pytest.mark.parametrize("function", ["increase", "block_increase"])
+@pytest.mark.parametrize("stale_after", [4, math.inf])
+def test_a_counter_that_only_rises_is_read_as_the_node_does(function, stale_after):
+    random, rows, time, count = Random(3), [], 1.7e9, 0.1
+    for _ in range(1500):
+        time += random.choice([0, 0.03125, 1, 1, 2, 5])
+        count += random.choice([0, 0.1, random.random() * (1 + count / 100)])
+        rows.append((time, random.choices([count, None, math.nan], [8, 2, 1])[0]))
+    assert_agrees_with_the_node(rows, Window(function, "x", 10), SensorSettings(stale_after))
+
+
 @pytest.mark.parametrize("rollover", [None, 100])
 def test_a_history_reads_a_misbehaving_counter_as_the_node_does(rollover):
     random, rows = Random(2), []

@@ -56,6 +56,26 @@ def test_faults(tmp_path, keys, message):
         spec_of(tmp_path, f"kw = {{ {keys} }}")
 
 
+@pytest.mark.parametrize("objective", ["fair", "flex"])
+@pytest.mark.parametrize(
+    ("constraint", "fits"),
+    [
+        ("other - pv <= 60", True),
+        ("-20 <= other - pv <= 60", True),
+        ("avg_over(other - pv, '1m') <= 60", True),
+        ("other - pv <= -5", False),
+    ],
+)
+def test_an_inverter_that_is_off_is_within_its_share_if_the_limit_allows(
+    tmp_path, objective, constraint, fits
+):
+    line = 'pv = { min = 0, max = 30, topic = "a", availability = "b", when_offline = 0 }'
+    plan = make_plan(spec_of(tmp_path, line, constraint), objective=objective).plan
+    rule = plan.sites["pv"].rules[0]
+    assert (rule.low <= 0 <= rule.high) == fits
+    assert not fits or plan.sites["other"].rules[0].high > 59
+
+
 ZONE = 'timezone = "Europe/Brussels"'
 
 
