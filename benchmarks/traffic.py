@@ -123,6 +123,8 @@ def main() -> None:
         "--matrix", action="store_true", help="columns A_to_B: a site for each A, a limit for each B"
     )
     options = parser.parse_args()
+    if options.no_history and "init" in options.limits:
+        parser.error("init's spec has no ranges, so it needs a history")
     byte_rows, message_rows, gains, falses = [], [], [], []
     for path in options.files:
         for limit, outcome in trials(path, options):

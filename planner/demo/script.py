@@ -109,7 +109,10 @@ def _feeder_script(fleet: DemoFleet, folder: Path, history: History) -> Script:
     for row in week[1:]:
         yield from fleet.play(row)
     print(f"2. Silence: the week's {fleet.readings:,} readings caused {fleet.messages:,} reports.")
-    print("3. Overload: a cold evening, and every meter climbs. Any verdict but ok is an alarm.", flush=True)
+    print(
+        "3. Overload: a cold evening, and every meter climbs. With --confirm, at_risk would be settled too.",
+        flush=True,
+    )
     for surge in (0, 5, 32, 70):
         yield from show(row := {name: load + surge for name, load in week[evening].items()})
     print(f"4. Replan: the transformer is upgraded to {UPGRADED_LIMIT} kW. No node restarts.", flush=True)

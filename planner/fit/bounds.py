@@ -13,9 +13,8 @@ from planner.solve.tolerance import LossModel, assumable
 _OUTWARD = np.array([[-1.0], [1.0]])  # for (low, high)
 
 # Even bounds
-_SEED_WIDTH = (
-    0.01  # standard deviations. Only the proportions matter, since they are then doubled until they fill
-)
+# In standard deviations. Only the proportions matter, since they are then doubled until they fill
+_SEED_WIDTH = 0.01
 _SIZE_EXPONENT = -0.25  # small parts get somewhat more standard deviations than large ones
 _DOUBLINGS = 40  # reaches 1e10 standard deviations, past any value that the fit keeps
 

@@ -26,22 +26,18 @@ Variable = Literal["low", "high", "ahead", "behind"]
 # One full step. It must change the count of messages by more than chance, and yet cost about what it predicts
 _LOG_WIDTH_STEP = 0.35  # a band's width doubles in two steps
 _BOUND_STEP = 0.2  # standard deviations
-_FAR_BOUND, _FAR_STEP = (
-    2,
-    0.1,
-)  # readings are sparse past 2 of them, so the step grows by a tenth of the excess
-_TWO_SIDED_STEP = (
-    0.1  # at most, of the distance between two limits, or a narrow balance is crossed in one step
-)
+# Readings are sparse past two standard deviations, so the step grows by a tenth of the excess
+_FAR_BOUND, _FAR_STEP = 2, 0.1
+# At most this much of the distance between two limits, or a narrow balance is crossed in one step
+_TWO_SIDED_STEP = 0.1
 
 _NOISE = 0.02  # of a part's messages: the chance error in a count of a few thousand
 _MIN_SAVING = 0.008  # of them. Below the noise, so that it decides only where a wider `behind` saves nothing
 
 _TIGHTENING_STEPS = 0.25, 0.25, 0.5, 1, 1, 2, 3  # small first; together they leave a band 1/16 of its width
 _NEAR_WORST = 0.5  # a side steps back if it has this fraction of the worst side's false alarms
-_WORTHWHILE = (
-    0.5  # short of the target, tightening costs messages, so it must at least halve the false alarms
-)
+# Short of the target, tightening costs messages, so it must at least halve the false alarms
+_WORTHWHILE = 0.5
 
 
 @dataclass(frozen=True)

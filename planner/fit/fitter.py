@@ -15,9 +15,8 @@ from planner.solve.system import Flags, Floats, Split, System
 from planner.solve.tolerance import Tolerance
 from sitecheck.core.band import Band
 
-MIN_RESERVE = (
-    0.2  # of the room that the history never used. With none, the first site past its share is an alarm
-)
+# A fraction of the room that the history never used. With none, the first site past its share is an alarm
+MIN_RESERVE = 0.2
 _PEAK_QUANTILE = 0.9995  # of a sum: the most room that the history used, outliers aside
 _UNMONITORED_LINGER = 0.25  # of a typical step: a violation clears at once, but not on a last digit's flicker
 # A plan is read by people, and the fit's own noise is larger than what these round away
@@ -26,24 +25,19 @@ _BOUND_DIGITS = 2  # after the first of the part's standard deviation
 _ROUNDING = 1e-6  # of a bound's last digit, so that a round bound stays as it is
 
 # The start. The descent moves all that these set, so they need only be within a few of its steps of the best
-_BUSY_QUANTILE = (
-    0.98  # a side's room is measured from this quantile of its sum, which matches the usual target
-)
+# A side's room is measured from this quantile of its sum, which matches the usual target
+_BUSY_QUANTILE = 0.98
 _SMALL_FRACTION, _LARGE_FRACTION = 0.1, 0.7  # the least and the most of the room to spend on one thing
 _RESERVE = 0.5  # standard deviations of each part
-_BEHIND_STEPS = (
-    2  # typical changes from row to row by which `behind` exceeds `ahead`, so that noise stays inside
-)
+# The typical changes from row to row by which `behind` exceeds `ahead`, so that noise stays inside
+_BEHIND_STEPS = 2
 
-_HOPELESS = (
-    0.5  # of the rows on which a side holds: more false alarms than the descent's short steps can remove
-)
+# A fraction of the rows on which a side holds: more false alarms than the descent's short steps can remove
+_HOPELESS = 0.5
 _BEYOND_SEEN = 1.0  # standard deviations, so that drift does not bring a deadband's part within its bound
 _MIN_FRACTION = 0.005  # of the rows; a lower quantile would rest on one or two
-_MIN_ROOM, _MIN_WIDTH = (
-    1e-3,
-    1e-6,
-)  # standard deviations. A width of 0 could not grow, and floats resolve no less
+# In standard deviations. A width of 0 could not grow, and floats resolve no less
+_MIN_ROOM, _MIN_WIDTH = 1e-3, 1e-6
 
 
 @dataclass(frozen=True)

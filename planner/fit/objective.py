@@ -24,10 +24,8 @@ MIN_ROWS = 40  # to hold any out: ten for each fold
 
 # The work of a fold's pass, against a final one. All folds together then take under half of the final fit's time
 _FOLD_EFFORT = 0.125
-_FEW_SIDES, _MANY_SIDES_EFFORT = (
-    2,
-    0.2,
-)  # past one constraint, each has a smaller target, which takes more rows to see
+# With more than one constraint, each has a smaller target, which takes more rows to see
+_FEW_SIDES, _MANY_SIDES_EFFORT = 2, 0.2
 # The step size of each pass. A fold starts far off, so its steps are long. The last ones are short, to settle
 _FOLD_STEPS = np.linspace(2, 0.5, 12)
 _FINAL_STEPS = np.r_[np.ones(3), np.linspace(1, 0.15, 12)]

@@ -17,9 +17,8 @@ _CENTRE_RANK = 1.2  # times the target's rank. The tail is convex, so a mean aro
 _MAX_CUT = 3  # one pass aims to cut a side's false alarms at most this many times: see `critical_rows`
 _MIN_RANK = 16  # with fewer rows to go by, a step improves those and spoils the rest
 _MAX_HALF_WIDTH = 0.04  # of the rows, on either side of the centre. Further off they no longer stand for it
-_OVER_UNAVOIDABLE = (
-    1.25  # with fixed bounds, ε stays this far above what no band can prevent, or all would shrink
-)
+# With fixed bounds, ε stays this far above what no band can prevent, or all would shrink
+_OVER_UNAVOIDABLE = 1.25
 _TIE_BREAK = 1e-9  # rows on which all sites are quiet have the same excess
 
 

@@ -16,9 +16,8 @@ _ROUND_DURATIONS = [
     for count in counts
 ]
 _MIN_KEEPALIVE = 60  # a minute of pings is 3.6 MB a month, already much for a metered link
-_READINGS_PER_KEEPALIVE = (
-    4  # a ping costs nearly what a streamed reading does, so this is a quarter of streaming
-)
+# A ping costs nearly what a streamed reading does, so this is a quarter of streaming
+_READINGS_PER_KEEPALIVE = 4
 # A heartbeat costs a fifth more than the ping that it replaces. At one in 20 that adds 1%, and at one in 8, 3%
 _KEEPALIVES_PER_HEARTBEAT, _MIN_KEEPALIVES_PER_HEARTBEAT = 20, 8
 _MIN_WINDOW, _MAX_WINDOW = 900, 365 * 86400  # from the usual billing interval to a year

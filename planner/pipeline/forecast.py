@@ -28,6 +28,7 @@ from sitecheck.core.exact import ONE
 # What goes through the real checkers, of each block. All blocks then take a fraction of the fit's own time
 MAX_CELLS = 40_000  # rows x terms
 MAX_ROWS = 2_000
+_WINDOW_COST = 6  # a window takes a checker about this many terms' time more
 _MIN_ROWS = 6  # a site's first report is not counted, so fewer would show next to nothing
 _MANY_MESSAGES = 0.5  # of streaming's. With heartbeats and longer messages on top, little saving is left
 _OFTEN_BROKEN = 0.05  # of the rows: over an hour a day, which is more likely a wrong limit than a fault
@@ -35,7 +36,7 @@ _ABSORBED_ON = 0.95  # of the rows that were ok. On the very worst of them there
 _MOST = 0.5  # a cause must account for this fraction of a constraint's false alarms
 
 
-class Forecast(NamedTuple):
+class ForecastText(NamedTuple):
     """Lines of text: the figures that `--details` adds, the result, and what needs the user's attention."""
 
     costs: list[str]
@@ -45,7 +46,7 @@ class Forecast(NamedTuple):
 
 def forecast(
     plans: Sequence[Plan], fitted: Fitted, history: History, *, target: float, progress: Callable[[str], None]
-) -> Forecast:
+) -> ForecastText:
     """`plans` has a plan for each of the fit's folds. `target` is the false-alarm rate that was asked for."""
     trials, streamed, shares = [], [], []
     for number, (plan, fold) in enumerate(zip(plans, fitted.folds, strict=True), 1):
@@ -87,7 +88,7 @@ def forecast(
             f"this plan sends {percent(share, 1)} of the messages that streaming would, because the readings "
             f"move a lot for the room that the limits leave. {hint} would help."
         )
-    return Forecast([*comparison.lines(), "", *wrap(method)], format_findings(*findings), warnings)
+    return ForecastText([*comparison.lines(), "", *wrap(method)], format_findings(*findings), warnings)
 
 
 def _false_alarms(plan: Plan, fitted: Fitted, target: float) -> list[Finding]:
@@ -110,6 +111,7 @@ def _false_alarms(plan: Plan, fitted: Fitted, target: float) -> list[Finding]:
 def _sample(plan: Plan, block: History, activity: Floats) -> History:
     """The stretch of a block that is short enough for the real checkers, and most like the whole in activity."""
     terms = sum(len(constraint.terms) for constraint in plan.constraints.values())
+    terms += _WINDOW_COST * len(plan.windows)
     length = min(max(MAX_CELLS // terms, _MIN_ROWS), MAX_ROWS, len(activity))
     totals = np.r_[0, np.cumsum(activity - activity.mean())]
     errors = np.abs(totals[length:] - totals[:-length])

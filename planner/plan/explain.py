@@ -1,15 +1,17 @@
 """A plan as `plan` prints it: its constraints, each site's rules, what limits those, and the room that they leave."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from broker.common.text import join_truncated, pluralize
 from planner.plan.model import Plan
 from planner.terminal import format_table
+from sitecheck.core.durations import format_duration
 from sitecheck.core.parts import Interval, parts_of
 from sitecheck.core.rules import Rule, SitePlan, format_bounds, format_number, format_terms
 
-_MAX_LINES = 16  # of rules, which with the result above them fill a screen. A larger plan gets a summary
+_MAX_LINES = 15  # of rules, which with the result above them fill a screen. A larger plan gets a summary
 _MAX_DETAILED = 60  # sensors or constraints, with --details
 MIN_ROOM = 0.01  # of a site's range. Most meters are no more accurate, so noise alone would leave it
 _SUMMARY_CONSTRAINTS = 5
@@ -43,6 +45,8 @@ def explain(plan: Plan, every_site: bool = False, *, details: bool = False) -> t
         lines = [*_constraint_lines(plan, plan.constraints), "", *_table(rows)]
     if not lines or (len(lines) > _MAX_LINES and not (details or every_site)):
         lines = _summary(plan, room)
+    if plan.objective == "fitted" and plan.reserve_share is None:
+        lines.append("  Shares are set for few messages. If sites are to keep within them, add --reserve 0.")
     warnings = []
     if cramped := [name for name, fraction in room.items() if fraction < MIN_ROOM]:
         warnings.append(
@@ -53,7 +57,15 @@ def explain(plan: Plan, every_site: bool = False, *, details: bool = False) -> t
 
 
 def _table(rows: Iterable[tuple[str, str, str]]) -> list[str]:
-    return format_table((), rows, indent=2)
+    def with_units(text: str) -> str:
+        """A window's name gives its length in seconds."""
+        return re.sub(
+            r"(?<=, )[\d.]+(?:e\+\d+)?s(?=\))",
+            lambda found: format_duration(float(found[0][:-1]), exact=True),
+            text,
+        )
+
+    return format_table((), ([first, with_units(bounds), last] for first, bounds, last in rows), indent=2)
 
 
 def _shortened(text: str) -> str:

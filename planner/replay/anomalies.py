@@ -140,7 +140,7 @@ class Detection:
         }
 
 
-class PastIncident(NamedTuple):
+class ReplayedIncident(NamedTuple):
     """An incident, as it stood on the row where most constraints were broken. `rows` spans the broken rows."""
 
     rows: slice
@@ -158,7 +158,7 @@ class PastIncident(NamedTuple):
         }
 
 
-def find_incidents(trial: Trial, alerts: Alerts) -> list[PastIncident]:
+def find_incidents(trial: Trial, alerts: Alerts) -> list[ReplayedIncident]:
     """One incident for each real alert on the learned constraints, oldest first."""
     plan, truth = trial.plan, trial.truth
     places, names = learned_places(plan), list(plan.constraints)
@@ -176,5 +176,5 @@ def find_incidents(trial: Trial, alerts: Alerts) -> list[PastIncident]:
                 {names[at]: sensors[at] for at in places if truth.broken[at, worst]}
             ):
                 rows = slice(int(broken[0]), int(broken[-1]) + 1)
-                found.append(PastIncident(rows, max(int(trial.is_row[rows].sum()), 1), incident))
+                found.append(ReplayedIncident(rows, max(int(trial.is_row[rows].sum()), 1), incident))
     return found

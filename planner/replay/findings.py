@@ -132,7 +132,7 @@ def moment(history: History, row: int) -> str:
     day, clock = stamp.split("T")
     if day.startswith("1970"):
         return f"day {history.times[row] // 86400 + 1:.0f} {clock.removesuffix('Z')}"
-    clock = re.sub(r"^(..:..):00(?!\.)", r"\1", clock)
+    clock = re.sub(r"(?<=^..:..):00|\.\d+", "", clock)
     return f"{day} {clock.replace('Z', ' UTC')}"
 
 

@@ -11,7 +11,7 @@ from broker.common.errors import InputError
 from planner.history.counters import counter_warnings
 from planner.history.load import History
 from planner.plan.model import Plan
-from planner.replay.anomalies import Detection, PastIncident, find_incidents, take_labels
+from planner.replay.anomalies import Detection, ReplayedIncident, find_incidents, take_labels
 from planner.replay.fixed_shares import fixed_shares
 from planner.replay.uploads import with_uploads
 from planner.simulate.advice import Gaps, advise
@@ -58,7 +58,7 @@ class Outcome(Trial):
     hold: float
     alerts: Alerts
     with_confirm: WithConfirm | None
-    incidents: list[PastIncident]
+    incidents: list[ReplayedIncident]
     detection: Detection | None
     advice: list[str]
 

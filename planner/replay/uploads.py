@@ -12,7 +12,7 @@ import numpy as np
 
 from broker.common.topics import Topics
 from planner.history.load import History
-from planner.simulate.baselines import Schedule, Streaming, bare_traffic
+from planner.simulate.baselines import SendTimes, Streaming, bare_traffic
 from planner.simulate.costs import Comparison
 from planner.simulate.traffic import Timers, Traffic, publish_bytes
 from sitecheck.record.codec import Block, encode
@@ -38,7 +38,7 @@ def with_uploads(comparison: Comparison, table: History, streaming: Streaming) -
 
     def batched(timers: Timers, aliases: bool) -> Traffic:
         batch = (times - times[0]) // timers.heartbeat
-        together = Schedule.of(times, np.diff(batch, prepend=-1) > 0)
+        together = SendTimes.of(times, np.diff(batch, prepend=-1) > 0)
         schedules, sizes = {}, {}
         for name, own in streaming.schedules.items():
             schedules[name] = min(together, own, key=lambda schedule: schedule.messages)

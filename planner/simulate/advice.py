@@ -14,9 +14,8 @@ from planner.solve.system import Flags
 from sitecheck.core.durations import format_duration
 from sitecheck.core.formula import with_inputs
 
-MANY_UNKNOWN = (
-    0.2  # of the rows. Real traces lack up to a tenth, so more is likelier a setting or a dead sensor
-)
+# A fraction of the rows. Real traces lack up to a tenth, so more is likelier a setting or a dead sensor
+MANY_UNKNOWN = 0.2
 _SUGGESTED_STEPS = 2.5  # a `stale_after` of this many usual steps lets one reading go missing
 
 

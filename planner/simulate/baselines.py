@@ -36,14 +36,14 @@ class Baseline:
     false_alarms: int
 
 
-class Schedule(NamedTuple):
+class SendTimes(NamedTuple):
     """When a site sends: each distinct silence after a message, in seconds, and how often it occurs."""
 
     silences: Floats
     repeats: Floats
 
     @classmethod
-    def of(cls, times: Floats, sending: NDArray[np.bool_]) -> "Schedule":
+    def of(cls, times: Floats, sending: NDArray[np.bool_]) -> "SendTimes":
         """From the rows on which the site sends. A site that has no reading still sends once."""
         sent = times[sending] if sending.any() else times[:1]
         silences, repeats = np.unique(np.diff(sent, append=times[-1]), return_counts=True)
@@ -67,7 +67,7 @@ class Streaming:
     A message's mean payload is `bare_sizes` as numbers alone, and `json_sizes` as `{"sensor":value}`.
     """
 
-    schedules: dict[str, Schedule]
+    schedules: dict[str, SendTimes]
     bare_sizes: dict[str, float]
     json_sizes: dict[str, float]
 
@@ -79,7 +79,7 @@ class Streaming:
         schedules, bare_sizes, json_sizes = {}, {}, {}
         for name, site in plan.sites.items():
             columns = [places[sensor] for sensor in site.columns if sensor in places]
-            schedules[name] = Schedule.of(history.times, np.asarray(history.given[:, columns].any(axis=1)))
+            schedules[name] = SendTimes.of(history.times, np.asarray(history.given[:, columns].any(axis=1)))
             numbers = sum(counts[at] * (_mean_digits(history, at) + len(",")) for at in columns)
             keys = sum(counts[at] * len(f"{dump(history.sensors[at])}:".encode()) for at in columns)
             bare_sizes[name] = max(numbers / schedules[name].messages - 1, 0)
@@ -117,7 +117,7 @@ def compare(trial: Trial, streaming: Streaming, false_alarms: int) -> tuple[Comp
         if sending is None:  # a site in no constraint reports what it does under the plan
             sending = np.zeros(len(times), bool)
             sending[np.asarray(wires[name].rows)] = True
-        schedules[name] = Schedule.of(times, sending)
+        schedules[name] = SendTimes.of(times, sending)
         parts = sum(rule.constraint is not None for rule in site.rules)
         sizes[name] = streaming.bare_sizes[name] * min(parts / max(len(site.columns), 1), 1)
     schemes = {
@@ -140,7 +140,7 @@ def _once(traffic: Callable[[bool], Traffic]) -> Scheme:
 
 
 def bare_traffic(
-    plan: Plan, schedules: Mapping[str, Schedule], sizes: Mapping[str, float], aliases: bool
+    plan: Plan, schedules: Mapping[str, SendTimes], sizes: Mapping[str, float], aliases: bool
 ) -> Traffic:
     """The bytes on the link when each site keeps its schedule with payloads of the given mean size."""
     sites = {}

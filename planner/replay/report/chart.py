@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -17,7 +17,7 @@ from planner.solve.system import Flags, Floats
 from sitecheck.core.durations import format_duration
 from sitecheck.core.rules import format_number
 
-COLUMNS = 960
+COLUMNS = 960  # about one for each pixel
 DENSE_COLUMNS = 360  # with more rows than COLUMNS, wider columns keep a daily cycle from looking like noise
 LABELS_LEGEND = {"labelled": "labelled anomaly"}
 _LANE, _BAR, _TEXT, _TICK_SPACING = 16, 12, 12, 32  # pixels
@@ -74,7 +74,7 @@ def time_chart(
     for y, kind, text in wanted + [(y, "text.left", text) for y, text in numbers]:
         if all(abs(y - other) >= _TEXT for other, _ in labels):
             labels.append((y, tag(kind, text, x=-8, y=f"{y + 4:.0f}")))
-    times = time_ticks(line, _utc_offset(outcome.history.stamps[line.rows.start or 0]) if line.timed else 0)
+    times = time_ticks(line, _utc_offset(outcome, line.rows) if line.timed else 0)
     return tag(
         "svg.chart.dense" if line.width == DENSE_COLUMNS else "svg.chart",
         *(level("grid", y) for y, _ in numbers),
@@ -108,9 +108,12 @@ def _cut(line: Timeline, start: float, end: float, height: int) -> Element:
     )
 
 
-def _utc_offset(stamp: str) -> float:
-    offset = datetime.fromisoformat(stamp).utcoffset()
-    return offset.total_seconds() if offset else 0.0
+def _utc_offset(outcome: Outcome, rows: slice) -> float:
+    """The seconds by which the file's clock is ahead of UTC where these rows start. Its stamps may not say."""
+    start = rows.start or 0
+    row = start + int(outcome.is_row[start:].argmax())
+    clock = datetime.fromisoformat(outcome.history.stamps[row]).replace(tzinfo=UTC)
+    return float(round(clock.timestamp() - outcome.history.times[row]))
 
 
 def number_ticks(low: float, high: float, count: int) -> list[Tick]:

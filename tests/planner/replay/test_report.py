@@ -97,6 +97,14 @@ def test_odd_files_still_draw(tmp_path, rows, timed):
     assert not re.search(r'(d|x|y|[xy][12]|style)="[^"]*(nan|inf)', page)
 
 
+def test_the_time_axis_shows_the_files_own_clock_in_the_plans_zone(tmp_path):
+    constraints, top = {"day": "block_avg(a + b, '1d') <= 50"}, {"timezone": "Asia/Tokyo"}
+    plan = plan_of(tmp_path, meters("ab"), constraints, top)
+    history = load_labelled(wide(tmp_path, "ab", [[1, 1]] * 300), plan, None)  # 00:00 to 04:59
+    assert history.times[0] % 86400 == 15 * 3600
+    assert ">03:00<" in page_of(replay(plan, history), tmp_path).read_text()
+
+
 def test_a_year_of_150_sensors_is_small_and_its_one_violation_shows(tmp_path, driver):
     values = np.random.default_rng(1).integers(10, 40, (8760, 150))
     values[6570] = 55
