@@ -19,7 +19,7 @@ from benchmarks.fleets import flat_plan
 from benchmarks.measure import report
 from broker.common.events import Connected, Received
 from broker.common.topics import Topics
-from planner.monitor.monitor import Monitor
+from planner.monitor.monitor import Monitor, collect_garbage_seldom
 from planner.monitor.roster import Roster
 from sitecheck.protocol.compact import Encoder
 from sitecheck.protocol.messages import PartTable, Report, Revision
@@ -74,6 +74,7 @@ def peak_mib() -> float:
 
 def play(folder: Path, sites: int) -> Result:
     """A new monitor starts, calls the roll, and takes the reports. Its sum must then be exact."""
+    collect_garbage_seldom()  # as `watch` and `status` do
     monitor, now = Monitor("bench"), 0.0
     with (folder / "messages").open("rb") as file:
         began = time.process_time()

@@ -80,10 +80,12 @@ def status(
     from planner.alerts.journal import default_folder
     from planner.display.screen import print_failure, print_fleet
     from planner.log.reading import known_onsets
+    from planner.monitor.monitor import collect_garbage_seldom
     from planner.monitor.status import EXIT_CODES, NAGIOS_EXIT_CODES, fleet_status
 
     onsets = partial(known_onsets, state_dir or default_folder(), fleet)
     try:
+        collect_garbage_seldom()
         seen = fleet_status(fleet, access, duration("--wait", wait), onsets)
     except NoAnswerError as error:  # `unknown` is the answer, so it is not repeated as an error
         print_failure(fleet, error, as_json)

@@ -91,6 +91,7 @@ def watch(
     from planner.log.keeper import LogKeeper
     from planner.log.store import log_path
     from planner.monitor.memory import WatchMemory
+    from planner.monitor.monitor import collect_garbage_seldom
     from planner.monitor.watch import Sink, watch
 
     seconds, fleet = duration("--for", hold), check_name("fleet", fleet)
@@ -123,6 +124,7 @@ def watch(
             sinks.append(stack.enter_context(dispatcher))
         sinks.append(stack.enter_context(screen(as_json, memory)))
         publisher = HomeAssistant(fleet, memory) if home_assistant else None
+        collect_garbage_seldom()
         watch(fleet, access, sinks, publisher=publisher, memory=memory)
 
 

@@ -21,13 +21,13 @@ MAX_UNPLANNED_SITES = 100_000  # so that made-up names cannot fill the memory
 class SiteRecord(Presence):
     """All that the monitor keeps of one site. It is one object, so a report costs the same in a fleet of any size."""
 
-    __slots__ = ("called", "episodes", "memberships", "name", "planned", "reporting", "timer", "twinned")
+    __slots__ = ("called", "duplicated", "episodes", "memberships", "name", "planned", "reporting", "timer")
 
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name, self.episodes = name, Episodes(name)
         self.memberships: Sequence[tuple[ConstraintSum, Member]] = ()
-        self.planned = self.called = self.twinned = False
+        self.planned = self.called = self.duplicated = False
         self.reporting: bool | None = None  # as last announced
         self.timer = math.inf
 
@@ -75,7 +75,7 @@ class Attendance:
         wanted = wanted or record.has_rivals(now)
         if (lacking or wanted) and record.planned and self._may_call(record, urgent=wanted):
             record.called = True
-            self._caller.want(record.name, now, alive=heard and lacking and not record.twinned)
+            self._caller.want(record.name, now, alive=heard and lacking and not record.duplicated)
         elif record.called:
             record.called = False
             self._caller.drop(record.name)
@@ -92,11 +92,11 @@ class Attendance:
         """Say, once each time, that a site is lost, is back, or has a duplicate."""
         events: list[MonitorEvent] = []
         duplicates = () if believed else record.duplicates(now)
-        if duplicates and not record.twinned:
+        if duplicates and not record.duplicated:
             events.append(
                 Notice("twins", record.name, f"two nodes use this name, {' and '.join(duplicates)}. Stop one")
             )
-        record.twinned = bool(duplicates)
+        record.duplicated = bool(duplicates)
         is_lost = not (believed or record.name in self.awaited or record.is_alive(now))
         if record.planned and (believed or is_lost) and record.reporting is not believed:
             if is_lost or record.reporting is not None:

@@ -31,7 +31,10 @@ class Episodes:
             self._show((report.boot, report.episodes))
         if not believed:
             return []
-        (boot, before), self._accounted = self._accounted, (report.boot, report.episodes)
+        boot, before = self._accounted
+        if (boot, before) == (report.boot, report.episodes):
+            return []
+        self._accounted = report.boot, report.episodes
         if boot != report.boot or report.episodes - before <= (1 if report.state == "violation" else 0):
             return []
         missed = (

@@ -15,8 +15,8 @@ from broker.common.topics import SiteTopic, Topics
 from planner.monitor.pages import PageAssembler
 from planner.monitor.roster import Roster
 
-PAGE_TIMEOUT = 2.0
-_MAX_PAGE_RETRIES = 2
+PAGE_TIMEOUT = 2.0  # retained pages come at once, unless the broker has dropped them
+_MAX_PAGE_RETRIES = 2  # after that, an ACL is a likelier cause than a full queue
 _WILDCARD_SECONDS = 0.5  # how long after the roster the sites' retained messages may take to start
 
 

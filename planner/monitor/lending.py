@@ -22,17 +22,15 @@ from sitecheck.core.tracker import FAULTY
 
 ROUNDS = 8  # more save no messages on the traces in docs/background/traffic.md
 GRANT = 0.6  # of the way from a site's bound to its value; chosen on the same traces
-SLOW_SECONDS = (
-    0.08  # a link on which the quickest answer takes longer is slow: all rounds would take most of a second
-)
+# A link on which the quickest answer takes longer is slow: all rounds would take most of a second
+SLOW_SECONDS = 0.08
 LIKE_WIDTH = 5  # noise gives widths within this factor. Narrower promises are seldom why the verdict is open
 ROUND_SECONDS = 1.0  # how long a round waits for a slow site
 RESTART_SECONDS = 0.05  # between passes, since each sorts all of the sites
 ANSWER_SECONDS = 5.0  # a node gives up on its link after this long too
 BACKOFF = 4  # of the pause before a site is asked again in vain
-MAX_SILENT_SECONDS = (
-    20.0  # the longest such pause for a site that has not answered, since the ask may be lost
-)
+# The longest such pause for a site that has not answered, since the ask may be lost
+MAX_SILENT_SECONDS = 20.0
 
 
 @dataclass(slots=True)

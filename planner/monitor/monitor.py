@@ -21,6 +21,7 @@ Invariants:
 4. It publishes only roll calls, and asks for a plan made with `--confirm`.
 """
 
+import gc
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
@@ -45,9 +46,13 @@ from sitecheck.protocol.compact import Update, is_update
 from sitecheck.protocol.messages import HEARTBEAT, Report, Will, decode
 from sitecheck.protocol.node import CLOCK_STEP_SECONDS
 
-MAX_DELAY = (
-    90.0  # seconds. A node drops a link before its delay is this long, so a larger skew is a wrong clock
-)
+# Seconds. A node drops a link before its delay is this long, so a larger skew is a wrong clock
+MAX_DELAY = 90.0
+
+
+def collect_garbage_seldom() -> None:
+    """For a process that runs a monitor. Reports make no cycles, and a full collection walks the whole fleet."""
+    gc.set_threshold(50_000, 50, 100)
 
 
 class Monitor:
@@ -251,7 +256,7 @@ class Monitor:
             self.assumed[site] = report is None
         else:
             self.assumed.pop(site, None)
-        if self.online and not (believed and record.reporting and not record.twinned):
+        if self.online and not (believed and record.reporting and not record.duplicated):
             self._news += self.attendance.news(record, now, believed=believed is not None)
 
     def _enter_promise(

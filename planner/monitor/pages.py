@@ -23,9 +23,9 @@ from sitecheck.core.documents import ShapeError, dump, parse
 from sitecheck.protocol.messages import Revision, count, token
 
 FORMAT = 2
-PAGE_BYTES = 120_000
+PAGE_BYTES = 120_000  # with its header and topic, under AWS IoT Core's limit of 128 KB
 MAX_PAGES = MAX_BYTES // PAGE_BYTES + 1
-_MAX_INDEX_BYTES = 1000
+_MAX_INDEX_BYTES = 1000  # an index is far shorter, so a whole roster need not be parsed twice
 
 
 class PageIndex(NamedTuple):

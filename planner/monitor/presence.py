@@ -19,9 +19,8 @@ from sitecheck.protocol.compact import Update
 from sitecheck.protocol.messages import HEARTBEAT, Report, Will, boot_tag
 
 EVICTION_SECONDS = 3 * MAX_BACKOFF  # duplicate nodes that evict each other are both back within this
-TAKEOVER_SECONDS = (
-    2.0  # for a run that a new one has replaced to answer two roll calls, if it is alive after all
-)
+# For a run that a new one has replaced to answer two roll calls, if it is alive after all
+TAKEOVER_SECONDS = 2.0
 MISSED_CALLS = 3  # a run that has missed this many roll calls while another answers is dead
 _FIRST_REPORTS = 2  # a node sends this many on connecting
 _MAX_RUNS = 16  # that are remembered, so that their messages are known for replays

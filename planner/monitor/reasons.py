@@ -4,14 +4,12 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from planner.monitor.events import Change, Contributor
+from planner.monitor.events import MAX_NAMED, Change, Contributor
 from planner.monitor.evidence import out_of_range
 from planner.monitor.ledger import ConstraintSum, Verdict
 
 if TYPE_CHECKING:
     from planner.monitor.monitor import Monitor
-
-MAX_NAMED = 8  # sites in one change: as many as fit in a line of a notification
 
 
 def describe(monitor: "Monitor", tally: ConstraintSum, previous: Verdict | None, now: float) -> Change:

@@ -39,8 +39,8 @@ from sitecheck.protocol.messages import (
 )
 
 MAX_BYTES = 200 * MIB
-_HASH_DIGITS = 32
-_SETTINGS_DIGITS = 10
+_HASH_DIGITS = 32  # 128 bits, since a site must not be able to forge a match
+_SETTINGS_DIGITS = 10  # enough against an accident, and each member carries one
 
 
 class Member(NamedTuple):
@@ -346,13 +346,13 @@ def _read_limit(value: object, sites: set[str]) -> Limit:
     shares = [_read_shares(each) for each in field(document, "shares", list, [])]
     if len(shares) not in (0, 1, len(listed)):
         raise ShapeError("shares must have one interval, or one for each member")
-    members = {}
+    members, spans = {}, dict[Interval, Interval]()  # equal spans share one object
     for (site, member), settings, share in zip(listed.items(), hashes, cycle(shares or [()]), strict=False):
         if site not in sites or not expect(member, list, "a member"):
             raise ShapeError("a constraint has a member that is not among the sites")
         members[site] = Member(
             part=token(member[0], "a part"),
-            span=pair(member[1:], "a span"),
+            span=spans.setdefault(span := pair(member[1:], "a span"), span),
             settings=None if settings is None else token(settings, "settings"),
             assumable=site in assumable,
             shares=share,

@@ -17,6 +17,7 @@ from planner.monitor.events import MonitorEvent, WatchEvent
 from planner.monitor.feed import FleetFeed
 from planner.monitor.memory import WatchMemory
 from planner.monitor.monitor import Monitor
+from sitecheck.protocol.messages import HEARTBEAT
 
 TICK_SECONDS = 0.1  # too short for a person to notice, and long enough to cost nothing when idle
 _NO_PLAN_SECONDS = 3.0  # a retained roster comes within one round trip, even on a slow link
@@ -132,13 +133,13 @@ class Watch:
         """Warn, once, if the broker's ACL seems to drop the roll call. MQTT 3.1.1 does not tell us so."""
         monitor, roster = self.monitor, self.monitor.ledger.roster
         must_check, self._must_check_roll_call = self._must_check_roll_call, False
-        if not (must_check and roster.compact):
+        if not (must_check and (roster.compact or roster.heartbeat > HEARTBEAT)):
             return
         silent = [site for site in roster.sites if monitor.presences[site].needs_call(now)]
         if 2 * len(silent) > roster.size or any(monitor.presences[site].is_behind(now) for site in silent):
             log.warning(
                 "%s did not answer the roll call. If the nodes are running, this user may not write %s. "
-                "A Mosquitto set-up that was not written for a compact plan does not let `status` do that: "
+                "A Mosquitto set-up from an earlier release may not let `status` do that: "
                 "run `sitebounds mosquitto PLAN -o DIR` again, and reload Mosquitto",
                 join_truncated(silent),
                 monitor.topics.site("+", "ask"),

@@ -20,9 +20,9 @@ from planner.monitor.pages import PageAssembler, paginate
 from planner.rollout.pacing import RESEND_SECONDS
 from planner.rollout.rollout import Rollout
 
-LATE_ROSTER_SECONDS = 1.0
+LATE_ROSTER_SECONDS = 1.0  # a managed broker sends retained messages out of order, within this
 _PAGE_SECONDS = 1.5  # an echo that comes this long after the last page shows that no more are on their way
-_MAX_PROBES = 3
+_MAX_PROBES = 3  # one or two may be dropped, but three show an ACL
 
 
 class BrokerAdapter:

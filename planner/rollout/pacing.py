@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from itertools import islice
 
-WINDOW = 400
-RESEND_SECONDS = 2.0
+WINDOW = 400  # with their answers, that is under Mosquitto's default queue of 1,000
+RESEND_SECONDS = 2.0  # a round trip on a slow link, and a write to a node's flash
 
 
 class SendWindow:

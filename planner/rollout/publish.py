@@ -18,8 +18,8 @@ from planner.rollout.wording import format_outcome, format_progress, format_time
 
 MIN_WAIT = 3.0  # even `--wait 0` leaves time to put the rule updates on the broker
 MIN_SURVEY_WAIT = 7.0  # long enough to tell that an ACL is dropping our messages
-KEEPALIVE = 30
-_PROGRESS_SECONDS = 0.5
+KEEPALIVE = 30  # the least that AWS IoT Core takes
+_PROGRESS_SECONDS = 0.5  # counting the sites that are done costs the whole fleet
 _ANSWER_SECONDS = 0.5  # however short the wait, a site is not blamed before it could have answered
 
 

@@ -7,7 +7,7 @@ from broker.client.diagnosis import PORTABLE_BYTES
 from broker.common.text import join_truncated, pluralize
 from planner.rollout.rollout import Rollout
 
-_MAX_NAMES = 20
+_MAX_NAMES = 20  # these two keep a failed rollout's message on one screen
 _MAX_REASONS = 5
 
 

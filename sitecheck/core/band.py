@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from sitecheck.core.documents import ShapeError, expect, number
 
-PLAIN_SHARE = 0.05
+PLAIN_SHARE = 0.05  # a part that crosses its whole interval then sends about twenty reports
 GROWTH = 0.05  # of a part's excess past `steady`, added to both ends
 
 

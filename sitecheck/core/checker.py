@@ -70,7 +70,7 @@ class Checker:
             if age and made < sensor.read_at:
                 continue  # older than the reading in hand
             sole = sensor.sole
-            if sole is not None and sole.low <= value <= sole.high and made < sensors.paused_at:
+            if sole is not None and sole.low <= value <= sole.high and made > sensors.quick_after:
                 sensor.read_at, sensor.value, sole.value = made, value, value  # the usual case, kept quick
             else:
                 sensors.take(sensor, value, made)
@@ -100,7 +100,12 @@ class Checker:
 
         if sensor not in self.sensors.by_name:
             return -math.inf, math.inf
-        return allowed(self.sensors.by_name[sensor], self.parts, self.sensors, now)
+        parts = self.parts
+        if self._is_scheduled and any(each.window.function == "block_avg" for each in self.sensors.windows):
+            from sitecheck.core.timetable import rules_at
+
+            parts = parts_of(rules_at(self._plans, now + self.clock_offset, ahead=True)[0])
+        return allowed(self.sensors.by_name[sensor], parts, self.sensors, now)
 
     @property
     def deadline(self) -> float:

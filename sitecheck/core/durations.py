@@ -14,7 +14,7 @@ _SPELLINGS = {
     "week": "w",
 }
 _PIECE = r"(\d{1,12}(?:\.\d{1,9})?)(?![\d.]) *([a-z]*) *"
-LONGEST = 3650 * 86400
+LONGEST = 3650 * 86400  # ten years; anything longer is a slip
 
 
 def seconds(duration: str | float) -> float:

@@ -6,7 +6,7 @@ import sys
 BITS = 2148  # twice the 1074 binary places of the smallest float
 ONE = 1 << BITS
 ENDLESS = 1 << (2 * BITS + 64)  # stands for infinity: no sum of products reaches it
-_SHORT_BITS = 40
+_SHORT_BITS = 40  # the planner and every node agree on this; see `doubt`
 _SINGLE_BITS, _MAX_SINGLE = 24, 1e38
 _MAX_WIDENING = 0.001  # of the interval, at each end
 

@@ -84,12 +84,14 @@ class SensorInput(Input):
         "low",
         "offline_until",
         "queued",
+        "queued_at",
         "range",
         "read_at",
         "settings",
         "sole",
         "stale_after",
         "value",
+        "when_offline",
         "windows",
     )
 
@@ -112,6 +114,8 @@ class SensorInput(Input):
             )
         self.value = math.nan
         self.read_at = -math.inf
+        self.queued_at = -math.inf  # when its last reading that had waited through a pause arrived
+        self.when_offline = self.settings.when_offline  # a formula's is its value while an input is offline
         self.queued = False  # it has a place in the checker's queue of expiries
         self.last_number: float | None = None  # while it is not known. NaN: forgotten, but out of range
         # When its range was last in doubt, and when it was last offline. Infinite while that lasts.
@@ -124,6 +128,12 @@ class SensorInput(Input):
     def disproved(self) -> bool:
         """Whether its last readable value was outside its range."""
         return self.disproved_until == math.inf
+
+    @property
+    def expiry(self) -> float:
+        """When its reading goes stale. A device stays offline until it says otherwise."""
+        is_offline = self.offline_until == math.inf and not self.settings.formula
+        return math.inf if is_offline else self.read_at + self.stale_after
 
     def move_to(self, value: float, touched: list[Tracker]) -> None:
         """Take a finite reading. One that is out of range is shown, but never added up."""
@@ -170,8 +180,10 @@ class WindowInput(Input):
         self.accumulator: Accumulator = accumulator(self.window, self.sensor.settings, self.sensor.span)
 
     def hold(self, values: Interval, made: float, expiry: float, clock_offset: float) -> None:
-        """Take a reading; see `Accumulator.hold`. A counter that is offline has not gone to `when_offline`."""
-        if self.window.is_counter and self.sensor.quality is not KNOWN:
+        """Take a reading; see `Accumulator.hold`."""
+        # A counter has not gone to `when_offline`, and a reading that waited through a pause has no usable time.
+        sensor = self.sensor
+        if self.window.is_counter and (sensor.quality is not KNOWN or sensor.read_at < sensor.queued_at):
             values = math.nan, math.nan
         self.accumulator.hold(values, made + self.lead, expiry + self.lead, clock_offset - self.lead)
 

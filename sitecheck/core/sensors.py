@@ -3,7 +3,7 @@
 Invariants:
 1. A sensor is KNOWN only while its latest reading is finite, fresh and within its range.
 2. A range is assumed only if no reading has disproved it since the last good one, or within the window.
-3. A formula is unknown if one of its inputs is.
+3. A formula is unknown if one of its inputs is, and an assumption if one stands at its `when_offline` value.
 4. A reading that queued up while the node was paused is never dated later than the start of the pause.
 """
 
@@ -21,6 +21,7 @@ from sitecheck.core.tracker import ASSUMED, FAULTY, KNOWN, MISSING, Tracker
 
 MAX_UNPLANNED_SENSORS = 10_000  # whose readings are kept for a later plan: about 2 MB
 DRAIN_SECONDS = 0.5  # after a pause. A pipe holds 64 KB, and a node reads that in a tenth of this
+_SAME_MOMENT = 0.001  # seconds. A source may move a reading by microseconds, to keep its order
 _GAP = math.nan, math.nan
 
 
@@ -42,7 +43,8 @@ class Sensors:
         self._expiries: list[tuple[float, str]] = []
         self._fed: list[WindowInput] = []
         self._windows_due = -math.inf if windows else math.inf
-        self.paused_at, self._drained_at = math.inf, -math.inf
+        self.paused_at, self.drained_at = math.inf, -math.inf
+        self.quick_after = -math.inf  # a reading made later has nothing to do with a pause
         # For each sensor with readings since the pause: their range, and when the one before the pause went stale
         self._backlog: dict[str, tuple[Interval, float]] = {}
         for sensor in sensors.values():
@@ -50,7 +52,8 @@ class Sensors:
 
     def carry_over(self, old: "Sensors", now: float) -> None:
         """Start from what was read under the rules before, and judge it afresh."""
-        self.clock_offset, self.paused_at, self._drained_at = old.clock_offset, old.paused_at, old._drained_at
+        self.clock_offset, self.paused_at, self.drained_at = old.clock_offset, old.paused_at, old.drained_at
+        self.quick_after = old.quick_after
         kept = old.unplanned | {name: (s.value, s.read_at) for name, s in old.by_name.items()}
         spare = ((name, reading) for name, reading in kept.items() if name not in self.by_name)
         self.unplanned = dict(islice(spare, MAX_UNPLANNED_SENSORS))
@@ -62,13 +65,14 @@ class Sensors:
                 self._computed_at = now
             else:
                 # A reading from a pause may be newer than its date.
-                made = max(sensor.read_at, min(self._drained_at, now))
+                made = max(sensor.read_at, min(self.drained_at, now))
                 is_fresh = value is OFFLINE or now <= sensor.read_at + sensor.stale_after
                 self._change(sensor, value if is_fresh else math.nan)
                 self._feed(sensor, [window for window in sensor.windows if window.is_new], made)
 
     def _inherit(self, sensor: SensorInput, before: SensorInput, now: float) -> None:
         sensor.last_number, sensor.offline_until = before.last_number, before.offline_until
+        sensor.queued_at = before.queued_at
         sensor.disproved_until = min(before.disproved_until, now)
         if (
             before.low < sensor.low or sensor.high < before.high
@@ -84,11 +88,13 @@ class Sensors:
         if sensor.settings.formula:
             return
         if made > self.paused_at:
-            made = max(self.paused_at, sensor.read_at)
+            sensor.queued_at, made = made, max(self.paused_at, sensor.read_at)
+        elif made <= sensor.queued_at + _SAME_MOMENT:  # a device has repeated that reading
+            made = sensor.read_at
         self._take(sensor, value, made)
 
     def _take(self, sensor: SensorInput, value: float, made: float) -> None:
-        before = sensor.held() if sensor.windows else _GAP, sensor.read_at + sensor.stale_after
+        before = sensor.held() if sensor.windows else _GAP, sensor.expiry
         sensor.read_at = made
         if value != sensor.value:
             self._change(sensor, value)
@@ -109,16 +115,15 @@ class Sensors:
 
     def pause(self, since: float, now: float) -> None:
         """The node has not run since then. What comes next may have been read at any time in between."""
-        self.paused_at, self._drained_at = min(self.paused_at, since), now + DRAIN_SECONDS
-        self.deadline = -math.inf
+        self.paused_at, self.drained_at = min(self.paused_at, since), now + DRAIN_SECONDS
+        self.deadline, self.quick_after = -math.inf, math.inf
 
     def end_pause(self, now: float) -> None:
         """Give each window the range of the readings that queued up, for the whole of the pause."""
         for name, (values, expiry) in self._backlog.items():
             sensor = self.by_name[name]
             for window in sensor.windows:
-                stretch = _GAP if window.window.is_counter else values
-                window.hold(stretch, self.paused_at, expiry, self.clock_offset)
+                window.hold(values, self.paused_at, expiry, self.clock_offset)
             self._feed(sensor, sensor.windows, now)
         self._backlog.clear()
 
@@ -127,14 +132,14 @@ class Sensors:
         self._expire(now)
         if self._computed_at is not None:
             self._compute(now)
-        if self.paused_at < math.inf and now > self._drained_at:
+        if self.paused_at < math.inf and now > self.drained_at:
             self.end_pause(now)
-            self.paused_at = math.inf
+            self.paused_at, self.quick_after = math.inf, now + _SAME_MOMENT
         if self.windows:
             self._move_windows(now, clock_has_stepped)
         self.deadline = min(self._expiries[0][0] if self._expiries else math.inf, self._windows_due)
         if self.paused_at < math.inf:
-            self.deadline = min(self.deadline, self._drained_at)
+            self.deadline = min(self.deadline, self.drained_at)
 
     def doubted(self, now: float) -> frozenset[str]:
         """The sensors whose range has been disproved, now or within a window. A restart must not forget them."""
@@ -191,7 +196,7 @@ class Sensors:
             return
         if math.isfinite(sensor.value):
             sensor.last_number = sensor.value
-        assumed = sensor.settings.when_offline if value is OFFLINE else None
+        assumed = sensor.when_offline if value is OFFLINE else None
         sensor.offline_until = math.inf if assumed is not None else min(sensor.offline_until, sensor.read_at)
         if math.isfinite(value):
             self._take_number(sensor, value)
@@ -211,7 +216,7 @@ class Sensors:
             heapq.heappush(self._expiries, (sensor.read_at + sensor.stale_after, sensor.name))
         if sensor.low <= value <= sensor.high:
             if sensor.disproved:
-                sensor.disproved_until = sensor.read_at if self.paused_at == math.inf else self._drained_at
+                sensor.disproved_until = sensor.read_at if self.paused_at == math.inf else self.drained_at
             sensor.last_number = None
             sensor.set_quality(KNOWN, self.touched)
         else:
@@ -222,9 +227,8 @@ class Sensors:
 
     def _feed(self, sensor: SensorInput, windows: Sequence[WindowInput], made: float) -> None:
         if windows and math.isfinite(made):
-            expiry = math.inf if sensor.offline_until == math.inf else sensor.read_at + sensor.stale_after
             for window in windows:
-                window.hold(sensor.held(), made, expiry, self.clock_offset)
+                window.hold(sensor.held(), made, sensor.expiry, self.clock_offset)
             self._fed += windows
             self.deadline = -math.inf
 
@@ -252,10 +256,13 @@ class Sensors:
         for name, formula in self._formulas.items():
             sensor, inputs = self.by_name[name], [self.by_name[source] for source in formula.inputs]
             made = max(self._computed_at or -math.inf, sensor.read_at, *(each.read_at for each in inputs))
-            sensor.stale_after = min(each.read_at + each.stale_after for each in inputs) - made
-            value = formula.value({each.name: each.value for each in inputs if each.quality is KNOWN})
+            sensor.stale_after = min(each.expiry for each in inputs) - made
+            value = formula.value({each.name: each.held()[0] for each in inputs})
             if any(each.disproved for each in inputs):  # then its own range cannot be assumed either
                 self.doubt([name])
+            if math.isfinite(value) and any(each.offline_until == math.inf for each in inputs):
+                is_in_range = sensor.low <= value <= sensor.high
+                sensor.when_offline, value = value, OFFLINE if is_in_range else value
             self._take(sensor, value, made)
         self._computed_at = None
 

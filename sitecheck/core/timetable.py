@@ -10,8 +10,11 @@ from sitecheck.core.rules import Rule, SitePlan
 MAX_CLOCK_ERROR = 3.0
 
 
-def rules_at(plans: Sequence[SitePlan], wall: float) -> tuple[list[Rule], float]:
-    """The plans' rules, each with the bounds in force, and the Unix time at which those may next change."""
+def rules_at(plans: Sequence[SitePlan], wall: float, *, ahead: bool = False) -> tuple[list[Rule], float]:
+    """The plans' rules, each with the bounds in force, and the Unix time at which those may next change.
+
+    With `ahead`, a `block_avg` has the bounds of the block in progress, which is what a new reading goes into.
+    """
     rules, until = [], math.inf
     for plan in plans:
         in_force: dict[object, tuple[frozenset[int], float]] = {}
@@ -21,7 +24,8 @@ def rules_at(plans: Sequence[SitePlan], wall: float) -> tuple[list[Rule], float]
                 continue
             schedule, window = plan.schedules[rule.schedule], plan.windows.get(next(iter(rule.terms)))
             if window is not None and window.is_block:  # a block is judged by the period in which it began
-                periods, change = frozenset([schedule.period_at(window.began(wall))]), window.block(wall)[1]
+                start, change = window.block(wall)
+                periods = frozenset([schedule.period_at(start if ahead else window.began(wall))])
             elif rule.schedule in in_force:
                 periods, change = in_force[rule.schedule]
             else:

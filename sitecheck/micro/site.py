@@ -115,7 +115,7 @@ class SiteMachine:
         from .envelope import allowed
 
         self.read({}, now)
-        if self.damaged or not self._checker.parts:
+        if not any(update.commit and not update.retires for update in self.updates):
             raise ValueError("the site has no rules")
         return allowed(self._checker, sensor)
 

@@ -118,7 +118,8 @@ class Increase:
 
     def bounds(self, now: int) -> Interval:
         """Of a bucket that has partly left the window, nothing is certain."""
-        self.falling = self.falling_until > self.begins
+        was_falling = now > self.expiry and bool(self.descent) and self.descent[2] > _MAX_LOWS
+        self.falling = was_falling or self.falling_until > self.begins
         self.complete = now <= self.expiry and self.blind_until <= self.begins and not self.falling
         if not self.complete:
             return 0, INF

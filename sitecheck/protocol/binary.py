@@ -5,7 +5,7 @@ import struct
 
 from broker.common.errors import MessageError
 
-_MAX_VARINT_BYTES = 7
+_MAX_VARINT_BYTES = 7  # 49 bits, so that every count is exact as a JSON number
 
 
 def varint(number: int) -> bytes:

@@ -17,7 +17,7 @@ from broker.common.errors import MessageError
 from sitecheck.core.parts import Interval
 from sitecheck.core.status import MAX_LISTED, State
 from sitecheck.protocol.binary import Reader, varint
-from sitecheck.protocol.messages import PartTable, Report
+from sitecheck.protocol.messages import NO_INTERVALS, PartTable, Report
 
 TAG_BYTES = 3
 _CLOCK_BYTES = 6  # milliseconds of Unix time
@@ -130,8 +130,8 @@ class Update(NamedTuple):
             at=at,
             state=self.state,
             promises=groups[0],
-            assumed=groups[1],
-            faulty=groups[2],
+            assumed=groups[1] or NO_INTERVALS,
+            faulty=groups[2] or NO_INTERVALS,
             broken=broken,
             unknown=unknown,
             episodes=report.episodes + 1 if began else report.episodes,

@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar, cast, get_args
 
@@ -21,10 +21,12 @@ NEWEST_FORMAT = 3
 VERSION = 3  # a node that states it answers a roll call in either form, and remembers a disproved range
 MAX_BYTES = 8 * MIB
 MAX_COUNT = 2**53
+# By default a dead node is noticed in 17 s. The least is the node's second report, and the most keeps a daily check.
 HEARTBEAT, MIN_HEARTBEAT, MAX_HEARTBEAT = 10.0, 0.1, 86400.0
 MIN_KEEPALIVE, MAX_KEEPALIVE = 1, 65535  # MQTT counts it in whole seconds, in 16 bits
 _TOKEN = re.compile(r"[0-9a-z]{1,32}")
 T = TypeVar("T")
+H = TypeVar("H", bound=Hashable)
 
 
 def encode(document: Mapping[str, Any], format: int = 1) -> bytes:
@@ -40,6 +42,16 @@ def decode(payload: bytes, read: Callable[[dict[str, Any]], T], max_bytes: int =
         return read(parse(payload, NEWEST_FORMAT))
     except ShapeError as error:
         raise MessageError(str(error)) from None
+
+
+@lru_cache(maxsize=256, typed=True)
+def _cached(value: Hashable) -> Hashable:
+    return value
+
+
+def _shared(value: H) -> H:
+    """One object for a value that most sites have in common, so that a large fleet fits the processor's cache."""
+    return cast(H, _cached(value))
 
 
 def count(document: dict[str, Any], key: str, default: int | None = None) -> int:
@@ -111,7 +123,7 @@ class Revision(NamedTuple):
         """Read `[number, plan id]`."""
         if type(value) is not list or len(value) != 2:
             raise ShapeError("revision must be [number, plan id]")
-        return cls(count({"revision": value[0]}, "revision"), token(value[1], "revision"))
+        return _shared(cls(count({"revision": value[0]}, "revision"), token(value[1], "revision")))
 
 
 NO_HASH = "0"  # how format 1 writes that there is nothing to hash
@@ -244,7 +256,7 @@ class PartTable(NamedTuple):
             raise ShapeError("tag is out of range")
         return cls(
             tag=document["tag"],
-            parts=tuple((token(row[0], "a part"), pair(row[1:], "a part")) for row in rows),
+            parts=tuple((token(row[0], "a part"), _shared(pair(row[1:], "a part"))) for row in rows),
             names=tuple(_printable(name, "a name") for name in field(document, "names", list)),
             timed=field(document, "timed", bool, False),
         )
@@ -329,13 +341,13 @@ class Report(NamedTuple):
             boot=token(document.get("boot"), "boot"),
             link=count(document, "link"),
             seq=seq,
-            state=cast(State, state),
+            state=cast(State, _shared(state)),
             promises=_read_intervals(document, "promises"),
             revision=Revision.read(document.get("revision")),
             digest=token(document.get("digest"), "digest"),
             committed=field(document, "committed", bool, False),
             shares=field(document, "shares", bool, False),
-            heartbeat=read_heartbeat(document),
+            heartbeat=_shared(read_heartbeat(document)),
             episodes=count(document, "episodes", 0),
             at=number(document.get("at", 0), "at"),
             host=escape_control(field(document, "host", str, "")[:64]),

@@ -170,7 +170,9 @@ class Node:
 
     def allowed(self, sensor: str, time: Time) -> Interval | None:
         """Where a sensor may be as of the last call, or None if the rules do not say. See `Checker.allowed`."""
-        if self.installed.damaged or not any(sensor in plan.sensors for plan in self.installed.plans):
+        # A site that has only just joined has no share until the others have made room, which the commit shows.
+        in_force = any(update.commit and update.plan for update in self.installed.updates)
+        if not in_force or not any(sensor in plan.sensors for plan in self.installed.plans):
             return None
         return self.checker.allowed(sensor, time.now)
 

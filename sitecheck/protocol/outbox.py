@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from sitecheck.core.documents import dump, expect, field, number
 from sitecheck.protocol.messages import count, names, token
 
-MAX_EPISODES = 256
+MAX_EPISODES = 256  # about as many as fit in MAX_BYTES, with a few names each
 MAX_BYTES = 120_000  # some brokers hang up on a message of over 128 KB
 _EPISODE_BYTES = 150  # the most that an episode takes, apart from its boot and its rules' names
 CONFIRM_SECONDS = 2.0  # how long a report may go unconfirmed before its episode goes to the disk

@@ -22,7 +22,7 @@ from sitecheck.core.status import Status
 from sitecheck.protocol.node import Effect, InstalledRules, Node, Store, Time
 from sitecheck.runtime.display import Display
 from sitecheck.runtime.local import LocalLink
-from sitecheck.runtime.memory import Clock, Keeper
+from sitecheck.runtime.memory import Keeper, MachineClock
 from sitecheck.runtime.ratelimit import RateLimit
 from sitecheck.runtime.statedir import StateDir
 from sitecheck.sources.arrivals import Arrival, Batch
@@ -51,11 +51,11 @@ def _clock_is_set() -> bool:
     return os.path.exists(_TIMESYNC / "synchronized") or not os.path.exists(_TIMESYNC)
 
 
-def _clock() -> Clock:
+def _clock() -> MachineClock:
     try:
-        return Clock(_BOOT_ID.read_text().strip(), _clock_is_set())
+        return MachineClock(_BOOT_ID.read_text().strip(), _clock_is_set())
     except OSError:
-        return Clock("", _clock_is_set())
+        return MachineClock("", _clock_is_set())
 
 
 class Agent:

@@ -23,12 +23,11 @@ from sitecheck.sources.intake import Intake
 
 BURST, INTERVAL = 10, 600.0  # so at most 300 writes a day, which an SD card bears for decades
 FIRST_SAVE_SECONDS, SAVE_SECONDS = 5.0, 3600.0  # windows are saved at intervals that double between these
-SYNC_SECONDS = (
-    3600.0  # a clock that is stepped within this of a boot was wrong when the windows were restored
-)
+# A clock that is stepped within this of a boot was wrong when the windows were restored
+SYNC_SECONDS = 3600.0
 
 
-class Clock(NamedTuple):
+class MachineClock(NamedTuple):
     """How far this machine's clocks can be trusted across a restart."""
 
     machine: (
@@ -67,7 +66,9 @@ class Memory(NamedTuple):
 class Keeper:
     """Gives a new node what the last run `stored`, and says when to store it again."""
 
-    def __init__(self, node: Node, intake: Intake, stored: Memory | None, time: Time, clock: Clock) -> None:
+    def __init__(
+        self, node: Node, intake: Intake, stored: Memory | None, time: Time, clock: MachineClock
+    ) -> None:
         self._node, self._intake, self._machine, self._stored = node, intake, clock.machine, stored
         self._writes = RateLimit(burst=BURST, interval=INTERVAL)
         self._offset = time.wall - time.now
@@ -95,7 +96,7 @@ class Keeper:
         self._stored = Memory(doubted, values)
         return Memory(doubted, values, sensors.save_windows(time.now), time, self._machine)
 
-    def _restore_windows(self, stored: Memory, time: Time, clock: Clock) -> None:
+    def _restore_windows(self, stored: Memory, time: Time, clock: MachineClock) -> None:
         """Windows are of use only if we know how long ago they were saved."""
         then = stored.saved_at.now
         if not clock.machine or clock.machine != stored.machine:

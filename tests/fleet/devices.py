@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from broker.common.error_counter import ErrorCounter
 from broker.common.events import Disconnected, Received
-from sitecheck.runtime.memory import Clock, Keeper, Memory
+from sitecheck.runtime.memory import Keeper, MachineClock, Memory
 from sitecheck.sources.intake import Intake
 from tests.fleet.world import Site
 
@@ -153,6 +153,11 @@ class MeteredSite(Site):
     def boot(self):
         super().boot()
         self.paused, self.backlog_of_pause = False, []
+        # A node remembers a fault only for its present windows, and not for those that a replan may add.
+        reach = max((window.seconds for plan in self.plans for window in plan.windows.values()), default=0)
+        for sensor, (_, last) in list(self.disproved_at.items()):
+            if sensor not in self.disproved and last < self.world.now - min(reach, 3):
+                del self.disproved_at[sensor]
         self.intake = Intake("retained", (), lambda: True, ErrorCounter("bad lines"))
         self.intake.follow(self.disk.plans)
         self.note_plans()
@@ -161,7 +166,7 @@ class MeteredSite(Site):
         self.resubscribe()
 
     def start_keeping(self):
-        clock = Clock(self.machine_id, self.clock_is_set)
+        clock = MachineClock(self.machine_id, self.clock_is_set)
         self.keeper = Keeper(self.machine, self.intake, self.memory, self.time, clock)
         self.keep()
 

@@ -14,6 +14,10 @@ from tests.fleet.world import Watcher
 
 _HUGE = 10**30
 _ROUNDING = 1e-3  # of this module's floats, and of the order that a node gives to readings of one moment
+_FORMULAS = {
+    "drawn": (("x0", "x1"), lambda a, b: max(a * b / 8 - 1, 0)),
+    "net": (("x3",), lambda a: max(12 - a, 0)),
+}
 CURRENT, LOST, IN_FLIGHT = "current", "lost", "in flight"
 
 
@@ -172,10 +176,11 @@ class Truth:
     def _level(self, site, sensor):
         _, settings, low, high = self.sensors[sensor]
         if settings.formula:
-            first, second = (self._level(site, source) for source in ("x0", "x1"))
-            value = max(first.least * second.least / 8 - 1, 0)
-            if first.least < first.most or second.least < second.most:
-                return Known(low, high, settings.assume_range and first.usable and second.usable)
+            sources, formula = _FORMULAS[sensor]
+            inputs = [self._level(site, source) for source in sources]
+            if any(each.least < each.most for each in inputs):
+                return Known(low, high, settings.assume_range and all(each.usable for each in inputs))
+            value = formula(*(each.least for each in inputs))
             return Known(value, value) if value <= high else Known(low, high, settings.assume_range)
         sample = site.world.meters.newest.get(settings.topic)
         if sample is not None and site.world.now <= sample.made + settings.stale_after + 0.001:

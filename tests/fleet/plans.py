@@ -111,9 +111,10 @@ def _tariffs(folder, chance, wire):
         "drawn": {"site": "b", "max": 60, "formula": "max(x0 * x1 / 8 - 1, 0)"},
         "x2": {"site": "a", "max": 30},
         "x3": {"site": "c", "max": 30} | quiet,
+        "net": {"site": "c", "max": 12, "formula": "max(12 - x3, 0)"},
     }
     mean = chance.choice(["x3", "avg_over(x3, '2s')"])
-    constraints = {"feeder": "drawn - x3 <= cap", "total": f"x2 + {mean} <= 20"}
+    constraints = {"feeder": "drawn - x3 <= cap", "total": f"x2 + {mean} <= 20", "import": "net <= 9"}
     periods = f'[{{ hours = "08:01-08:02", value = {chance.choice([2, 8])} }}]'
     schedule = f"[schedules.cap]\nvalue = {chance.choice([12, 30])}\nperiods = {periods}\n"
     assumed = chance.choice(["unknown", "range"])

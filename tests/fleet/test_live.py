@@ -71,7 +71,7 @@ def test_a_frozen_watch_does_not_wake_to_old_heartbeats(mosquitto_fleet):
         with Peer(Access.of(mosquitto_fleet.url), [f"sitebounds/trial/sites/{site}/report"]) as peer:
             peer.until(lambda: len(peer.events) >= count + 2)
 
-    before = len(watch.lines)
+    before = len(watch.events("verdict"))
     watch.process.send_signal(signal.SIGSTOP)
     heartbeats("b", 1)
     b.process.send_signal(signal.SIGSTOP)
@@ -79,13 +79,15 @@ def test_a_frozen_watch_does_not_wake_to_old_heartbeats(mosquitto_fleet):
     watch.process.send_signal(signal.SIGCONT)
     heartbeats("a", 1)
     watch.expect("verdict", "unknown")
-    assert len(watch.lines) == before + 1
+    assert len(watch.events("verdict")) == before + 1
 
 
 def test_status_says_when_its_wait_is_too_short_for_the_heartbeat(mosquitto_fleet):
-    mosquitto_fleet.site("a", a=1)
+    site = mosquitto_fleet.site("a", a=1)
     path = plan_file(mosquitto_fleet.folder, meters("a"), {"total": "a <= 5"}, {"heartbeat": 60})
     roll_out(mosquitto_fleet, path)
+    mosquitto_fleet.status("--wait", 20, code=0)  # a live site answers the roll call
+    site.kill()
     assert "--wait 92" in mosquitto_fleet.status("--wait", 1, code=3).stderr
 
 

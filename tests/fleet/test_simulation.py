@@ -151,7 +151,7 @@ def rest_violated_on_an_old_block(patch):
 
 
 def never_take_a_rise_back(patch):
-    patch(Increase, "_take_back", lambda self, least, new, latest: (least, self._read_at))
+    patch(Increase, "_take_back", lambda self, least, new, step: (least, self._read_at))
 
 
 def take_silence_for_no_rise(patch):

@@ -104,9 +104,7 @@ def test_a_forecast_makes_up_for_what_its_block_has_used(tmp_path):
     "function",
     [
         "block_forecast",
-        pytest.param(
-            "block_avg", marks=pytest.mark.xfail(strict=True, reason="it has the finished block's period")
-        ),
+        "block_avg",
     ],
 )
 def test_following_it_keeps_every_block_within_the_limit_of_its_period(tmp_path, function):
