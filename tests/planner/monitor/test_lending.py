@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from benchmarks.noisy import trial
 from broker.common.events import Publish
 from planner.monitor.lending import ROUNDS
 from tests.fleet.world import Watcher
@@ -77,3 +78,40 @@ def test_an_ask_of_the_first_release_is_answered(tmp_path):
     world.route(Publish(topic + "ask", json.dumps(ask).encode()))
     world.drain()
     assert list(json.loads(world.retained[topic + "report"])["promises"].values()) == [[3, 3]]
+
+
+def test_a_steady_overload_on_a_slow_link_is_violated_soon_and_cheaply():
+    outcome = trial(sites=30, round_trip=0.3, load=1.06, seconds=26)
+    assert outcome.first_right < 5 and outcome.right >= 0.95 and outcome.steady_cost < 0.5
+
+
+def test_a_load_that_no_band_can_settle_costs_about_as_much_as_streaming():
+    assert 0.9 < trial(sites=10, round_trip=0.3, load=1.0, seconds=60).steady_cost <= 1.2
+
+
+def test_a_doubt_that_no_answer_can_narrow_is_not_asked_about_for_ever(tmp_path):
+    constraints = {"total": "increase(a + b, '100s') <= 500"}
+    plan = plan_of(
+        tmp_path, {"a": {"min": 0}, "b": {"min": 0}}, constraints, {"heartbeat": "1h"}, confirm=True
+    )
+    world = started(plan, {"a": 1000, "b": 1000})
+    for second in range(190):
+        if second == 110:
+            world.log.clear()
+        for site in "ab":
+            world.feed(site, **{site: 0 if (site, second) == ("a", 108) else 1000 + second})
+        world.run(1, step=0.5)
+    assert world.watcher.verdicts == {"total": "at_risk"}
+    assert len(world.log) <= 2 * 80 and len(sent_to(world, "ask")) < 40
+
+
+@pytest.mark.parametrize("weight", ["1", "0.1"])
+def test_a_value_that_lands_on_the_limit_leaves_no_doubt_behind(tmp_path, weight):
+    constraints = {"own": f"{weight}*a <= {weight}*30", "total": f"{weight}*(a + b) <= {weight}*50"}
+    plan = plan_of(tmp_path, meters("ab"), constraints, {"heartbeat": "1h"}, confirm=True)
+    world = started(plan, {"a": 1, "b": 20})
+    for reading in (30, 29.999, 30, 30.001, 30, 29.999):
+        world.feed("a", a=reading)
+        world.run(2)
+        if reading != 30 or weight == "1":  # no float holds a tenth, so that limit itself is in doubt
+            assert set(world.watcher.verdicts.values()) == {"violated" if reading > 30 else "ok"}
