@@ -242,7 +242,7 @@ def _plan_around(
     for own in rules.values():
         for place, rule in enumerate(own):
             if rule.whole and taken[rule.constraint or ""]:  # only one of its sites was free
-                own[place] = rule._replace(whole=False, band=None)
+                own[place] = rule._replace(whole=False, band=None, bands=())
     sites = site_plans(spec, rules) | dict(kept)
     for case in cases_of(spec) if method.tolerate else ():
         judged = {

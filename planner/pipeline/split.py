@@ -169,8 +169,7 @@ class Method:
         system = next(iter(problems.values())).system
         terms, rows = history.columns(system.sensors), period_fits.rows_of(spec, list(problems), history)
         fits, unseen = {}, []
-        # The longest period comes first, since it gives each rule its band.
-        for case in sorted(problems, key=lambda case: -rows[case].sum() if case in rows else 0):
+        for case in problems:
             own = period_fits.own_history(system.spec, terms, rows[case]) if case in rows else terms
             if own is None:
                 del rows[case]

@@ -30,7 +30,7 @@ _PLAN_KEYS = (
     *("confirm", "heartbeat", "held", "wire", "fitted_on", "keepalive", "record"),
 )
 _CONSTRAINT_KEYS = ("text", "min", "max", "reserve", "terms", "schedule", "periods")
-_RULE_KEYS = ("constraint", "terms", "min", "max", "band", "whole", "schedule", "periods")
+_RULE_KEYS = ("constraint", "terms", "min", "max", "band", "whole", "schedule", "periods", "bands")
 # It has room for any number that a spec can yield, and stays under Python's 4,300 digits for an integer.
 _LIMIT = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,2000})?|-?[0-9]{1,1500}/[1-9][0-9]{0,1500}")
 

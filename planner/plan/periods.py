@@ -55,7 +55,7 @@ class Case(NamedTuple):
         if not rule.schedule or rule.constraint in self.constraints:
             return rule.during([self.period or 0])
         lows, highs = zip(*rule.periods, strict=True)
-        return rule._replace(low=min(lows), high=max(highs), schedule="", periods=())
+        return rule._replace(low=min(lows), high=max(highs), schedule="", periods=(), bands=())
 
 
 def cases_of(spec: Spec | Plan) -> list[Case]:
@@ -75,7 +75,7 @@ def cases_of(spec: Spec | Plan) -> list[Case]:
 
 
 def merged_rules(spec: Spec, by_case: Mapping[Case, SiteRules]) -> SiteRules:
-    """Each rule from the cases of its constraint. It has one band, that of the first of them in `by_case`."""
+    """Each rule from the cases of its constraint."""
     if all(case.period is None for case in by_case):
         return next(iter(by_case.values()))
     owners: dict[str | None, list[tuple[int, SiteRules]]] = {}
@@ -88,6 +88,9 @@ def merged_rules(spec: Spec, by_case: Mapping[Case, SiteRules]) -> SiteRules:
         rule, schedule = next(iter(own.values())), spec.constraints[name].schedule
         if schedule is None:
             return rule
+        bands = tuple(band for period in sorted(own) if (band := own[period].band))
+        if len(bands) == len(own) and len(set(bands)) > 1:
+            rule = rule._replace(band=min(bands), bands=bands)
         return rule.scheduled(schedule.name, ((own[period].low, own[period].high) for period in sorted(own)))
 
     return {

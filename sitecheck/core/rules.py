@@ -33,6 +33,7 @@ class Rule(NamedTuple):
     whole: bool = False  # the part is all of its constraint, so no other site shares it
     schedule: str = ""  # its name in `SitePlan.schedules`
     periods: tuple[tuple[float, float], ...] = ()
+    bands: tuple[Band, ...] = ()  # one for each period, if they differ; `band` is then the narrowest
 
     def __str__(self) -> str:
         return format_bounds(format_terms(self.terms), self.low, self.high)
@@ -46,8 +47,10 @@ class Rule(NamedTuple):
         """The plain rule that obeys all of these periods, of which there is at least one."""
         if not self.schedule:
             return self
-        low, high = _strictest(self.periods[period] for period in periods)
-        return self._replace(low=low, high=high, schedule="", periods=())
+        chosen = list(periods)
+        low, high = _strictest(self.periods[period] for period in chosen)
+        band = min(self.bands[period] for period in chosen) if self.bands else self.band
+        return Rule(self.constraint, self.terms, low, high, band, self.whole)
 
     def scheduled(self, schedule: str, periods: Iterable[tuple[float, float]]) -> "Rule":
         """The rule with these bounds for the periods of a schedule."""
@@ -57,7 +60,7 @@ class Rule(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         """The rule as a plan stores it."""
-        constraint, terms, low, high, band, whole, schedule, periods = self
+        constraint, terms, low, high, band, whole, schedule, periods, bands = self
         document: dict[str, Any] = {
             "constraint": constraint,
             "terms": terms,
@@ -71,6 +74,8 @@ class Rule(NamedTuple):
         if schedule:
             document["schedule"] = schedule
             document["periods"] = [[nullable(low), nullable(high)] for low, high in periods]
+            if bands:
+                document["bands"] = [each.to_json() for each in bands]
         return document
 
     @classmethod
@@ -99,7 +104,10 @@ class Rule(NamedTuple):
         rule = self.scheduled(schedule, (interval(low, high, "a period's") for low, high in periods))
         if (rule.low, rule.high) != (self.low, self.high):
             raise ShapeError("its min and max must be the strictest of its periods")
-        return rule
+        bands = tuple(map(Band.from_json, field(document, "bands", list, [])))
+        if bands and len(bands) != len(periods):
+            raise ShapeError("bands must have one for each period")
+        return rule._replace(bands=bands)
 
 
 def _strictest(intervals: Iterable[tuple[float, float]]) -> tuple[float, float]:

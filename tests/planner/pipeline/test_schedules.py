@@ -198,4 +198,8 @@ def test_each_period_is_fitted_on_its_own_rows(spec_of, tmp_path):
     planned = make_plan(spec, history=tmp_path / "h.csv")
     night, _, day = highs(planned.plan, "a")
     assert 10 < night < 30 and 70 < day < 90
+    rule = planned.plan.sites["a"].rules[0]
+    assert rule.during([1]).band == rule.bands[1] > rule.bands[2] == rule.during([1, 2]).band
+    save_plan(planned.plan, tmp_path / "p.json")
+    assert load_plan(tmp_path / "p.json") == planned.plan
     assert any("too few readings for schedule 'cap', dec," in warning for warning in planned.warnings)

@@ -10,6 +10,7 @@ from sitebounds import InputError, Site, load_spec, make_plan, save_plan
 from sitecheck.core.checker import Checker
 from sitecheck.core.rules import Rule, SitePlan
 from sitecheck.core.settings import SensorSettings
+from sitecheck.core.status import OFFLINE
 from tests.sitecheck.sources.bench import Bench
 from tests.support import meters, plan_file, plan_of, spec_text
 
@@ -141,6 +142,21 @@ def test_an_offline_inverter_counts_at_its_offline_value():
         bench.wait(1)
         step()
         assert bench.checker.allowed("x", bench.time.now) == (-math.inf, high)
+
+
+def test_a_formula_of_an_offline_inverter_is_assumed_while_its_other_inputs_are_fresh(tmp_path):
+    sensors = depot(["load"]) | depot(["drawn"], formula="max(load - pv, 0)") | meters("b")
+    sensors |= depot(["pv"], topic="t", availability="up", when_offline=0)
+    checker = Checker([plan_of(tmp_path, sensors, {"c": "drawn + b <= 100"}, {"stale_after": 60}).sites["s"]])
+    checker.update({"load": 70.0, "pv": 30.0}, 0)
+    assert (checker.state, list(checker.status().promises.values())) == ("ok", [(0, 50)])
+    checker.update({"pv": OFFLINE}, 1)
+    for now, load in [(2, 70.0), *((now, 20.0) for now in range(50, 500, 50))]:
+        checker.update({"load": load}, now)
+        ((low, high),) = checker.status().assumed.values()
+        assert low <= load <= high < 80 and (checker.status().promises, checker.unknown_sensors) == ({}, ())
+    status = checker.update({}, 600)
+    assert (status.assumed, set(status.unknown)) == ({}, {"load", "drawn"})
 
 
 def test_what_has_no_interval_says_so(tmp_path):
