@@ -65,6 +65,10 @@ def find_keys(
     """
     found = {at: hint for at in columns if (hint := _hint(shape, at, order, unnamed)) is not None}
     hints = dict(sorted(found.items(), key=lambda item: item[1])[:_MAX_CANDIDATES])
+    if order.regular:  # no times are shared, so a status cannot be a key, and most wide files end here
+        hints = {
+            at: h for at, h in hints.items() if h != _Hint.STATUS or UNIT_NAME.fullmatch(shape.words[at])
+        }
     rows = _sample(shape, body, order, hints)
     keys: list[int] = []
     for at, hint in hints.items():
@@ -129,9 +133,7 @@ def _sample(shape: Shape, body: Body, order: RowOrder, hints: dict[int, _Hint]) 
     sample: list[_Row] = []
     for _, (time, _, _), cells in rows:
         stretch = bisect_right(starts, time) - 1
-        changed = [
-            at for at in constant if cells[at] != constant[at] and cells[at].strip() not in ("", constant[at])
-        ]
+        changed = [at for at in constant if cells[at].strip() not in ("", constant[at])] if constant else ()
         if changed or not sample or (time <= ends[stretch] and len(sample) < _MAX_ROWS):
             sample.append(_Row(time, {at: tidy_name(cells[at]) for at in hints} | {_STRETCH: str(stretch)}))
             for at in changed:
@@ -141,7 +143,8 @@ def _sample(shape: Shape, body: Body, order: RowOrder, hints: dict[int, _Hint]) 
 
 def _count(rows: list[_Row], columns: list[int], *, timed: bool = False) -> int:
     """How many different combinations of labels, and perhaps of time, the rows have."""
-    return len({(row.time if timed else 0, *map(row.labels.get, columns)) for row in rows})
+    fields: list[list[object]] = [[row.labels[at] for row in rows] for at in columns]
+    return len(set(zip([row.time if timed else 0 for row in rows], *fields, strict=True)))
 
 
 def _splits(rows: list[_Row], keys: list[int], at: int) -> bool:

@@ -70,32 +70,32 @@ class RowOrder:
     """One pass over the times. `direction` is `forward`, `backward` or `shuffled`."""
 
     def __init__(self, body: Body) -> None:
-        self.rows = self.local = 0
         self.repeats, falls, rises = LineCounter(), LineCounter(), LineCounter()
         steps: list[float] = []
         turns: dict[LineCounter, list[tuple[float, float]]] = {falls: [], rises: []}
         self._restart = 0  # the line of a repeated header, if the times start over below it
         self._landmarks: list[float] = []  # the time of every `stride`th row
         first = last = 0.0
-        previous, stride = 0, 1
-        for line, (time, stamp, known), _ in body.rows(0):
+        previous, stride, rows, local = 0, 1, 0, 0
+        for rows, (line, (time, stamp, known), _) in enumerate(body.rows(0), 1):
             if previous < body.headed_again < line and time == first:
                 self._restart = body.headed_again
-            if not self.rows:
+            if rows == 1:
                 first = time
+            elif time > last and rises.count > _MAX_TURNS:  # nearly every row, so it is kept quick
+                rises.count += 1
             else:
                 counter = self.repeats if time == last else rises if time > last else falls
                 counter.add(line, stamp)
                 if time != last and counter.count <= _MAX_TURNS:
                     turns[counter].append((min(time, last), abs(time - last)))
                     steps.append(abs(time - last))
-            if not self.rows % stride:
+            if not rows % stride:
                 self._landmarks.append(time)
                 if len(self._landmarks) > _MAX_LANDMARKS:
                     self._landmarks, stride = self._landmarks[::2], 2 * stride
-            last, previous = time, line
-            self.rows += 1
-            self.local += not known
+            last, previous, local = time, line, local + (not known)
+        self.rows, self.local = rows, local
         step = sorted(steps)[len(steps) // 2] if steps else 0.0
         uneven = sum(abs(other - step) > JITTER * step for other in steps)
         backward = falls.count > rises.count

@@ -160,7 +160,8 @@ def join_periods(grid: Grid, columns: PeriodColumns, stack: ExitStack) -> Grid:
     clock, periods = PeriodClock(body, diagnostics), set()
     for _, day, period, cells in numbered_rows():
         periods.add(period)
-        clock.observe(day, [(period, cells[at]) for at in readings])
+        if period >= _PER_DAY[0] - 2:  # only the end of a day tells its length
+            clock.observe(day, [(period, cells[at]) for at in readings])
     first = min(1 if columns.hour is None else in_an_hour + 1, *periods)
     most = max(periods) + 1 - first
     per_day = 48 if _HALF_HOUR.fullmatch(folded(name)) and most <= 48 else periods_a_day(most)
