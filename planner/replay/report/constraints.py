@@ -24,7 +24,6 @@ _MIN_TOP = 4  # of the count of broken constraints, to keep its axis in whole nu
 _LEGEND = {
     "sum": "true sum",
     "known": "interval known to the monitor",
-    "limit": "limit",
     "peak": "peak of a violation",
 }
 
@@ -116,7 +115,11 @@ class _Card:
             "article.card.constraint",
             tag("h3", self.name, " ", tag("code", text if len(text) <= 160 else str(self.constraint))),
             tag("p.note", facts),
-            legend(_LEGEND | {"limit": self._limits()} | (LABELS_LEGEND if outcome.detection else {})),
+            legend(
+                _LEGEND
+                | {"steps" if self.constraint.schedule else "limit": self._limits()}
+                | (LABELS_LEGEND if outcome.detection else {})
+            ),
             self._chart(slice(None), 220),
             *self._close_up(),
         )
