@@ -65,9 +65,13 @@ class Changeovers:
         skew, delay = (0, 0) if self._instant else (allowed_skew(blocks.seconds), changeover(blocks.seconds))
         start, end = blocks.at(wall)
         before = blocks.at(start - blocks.seconds / 2)[0]
+        was_held_for = tally.counts_since
         tally.holding = tally.limit.finished and not start + delay <= wall < end - skew
         tally.calls_since = start if wall >= start + skew else before
         tally.counts_since = start if wall >= start + delay else before
+        if tally.holding and tally.counts_since != was_held_for:  # we have slept through a block
+            for site in list(tally.promises):
+                tally.enter(site, tally.limit.members[site], None)
         if schedule is not None:  # a block is judged by the period in which it began
             began = blocks.at(tally.counts_since - blocks.seconds / 2)[0] if tally.limit.finished else start
             tally.set_period(schedule.period_at(began))

@@ -172,7 +172,7 @@ class Checker:
         if has_readings and self._budget.earn(now):
             for tracker in self._trackers.values():
                 if tracker.coarse:  # the site can afford a narrow promise again
-                    tracker.coarse, tracker.outdated = False, True
+                    tracker.refine()
                     self.sensors.touched.append(tracker)
 
     def _clock_has_stepped(self) -> bool:

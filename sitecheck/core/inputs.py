@@ -156,7 +156,7 @@ class SensorInput(Input):
 class WindowInput(Input):
     """A window function of one sensor. Its accumulator's clock runs `lead` ahead, if it has outlived a restart."""
 
-    __slots__ = ("accumulator", "is_new", "key", "label", "lead", "sensor", "window")
+    __slots__ = ("accumulator", "is_new", "key", "label", "lead", "moving", "sensor", "window")
     lead: float
 
     def __init__(
@@ -166,7 +166,7 @@ class WindowInput(Input):
         self.window, self.sensor, self.label = window, sensor, name
         reading = sensor.settings._replace(assume_range=False, unit="").to_json()
         self.key = f"{name} {digest([reading, repr(sensor.range), repr(sensor.span)], 8)}"
-        self.is_new = self.key not in kept
+        self.is_new, self.moving = self.key not in kept, False
         self.clear()
         if not self.is_new:
             self.lead = kept[self.key].lead
@@ -210,7 +210,17 @@ class WindowInput(Input):
         # The true value lies in the span, so what rounding has put outside it can go.
         low, high = bounds or self.span
         self.move_within(quality, (max(low, self.span[0]), min(high, self.span[1])), touched)
+        self._note_motion(accumulator.moving)
         return accumulator.deadline - self.lead
+
+    def _note_motion(self, moving: bool) -> None:
+        """A moving average comes to rest once one reading fills it, and a narrow promise then lasts."""
+        if moving != self.moving:
+            self.moving = moving
+            for term in self.terms:
+                term.tracker.moving += 1 if moving else -1
+                if not term.tracker.moving:
+                    term.tracker.refine()
 
 
 def build_inputs(

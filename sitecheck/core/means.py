@@ -104,7 +104,8 @@ class MovingAverage(_Mean):
             least += max(inside[0] - first_least, -outside[1])
             most += min(inside[1] - first_most, -outside[0])
         self.deadline = self._expiry if current else math.inf
-        if self._entries or len(unstored) > 1:
+        self.moving = bool(self._entries) or len(unstored) > 1
+        if self.moving:
             self.deadline = min(self.deadline, self._next_tick(now))
         return _mean(least, most, self._length)
 

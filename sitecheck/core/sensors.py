@@ -102,7 +102,7 @@ class Sensors:
             self._note_input(made)
         if not sensor.windows:
             return
-        if self.paused_at == math.inf:
+        if self.paused_at == math.inf or (made >= sensor.queued_at and sensor.name not in self._backlog):
             self._feed(sensor, sensor.windows, made)
         else:
             values, expiry = self._backlog.get(sensor.name, before)
@@ -257,6 +257,7 @@ class Sensors:
             sensor, inputs = self.by_name[name], [self.by_name[source] for source in formula.inputs]
             made = max(self._computed_at or -math.inf, sensor.read_at, *(each.read_at for each in inputs))
             sensor.stale_after = min(each.expiry for each in inputs) - made
+            sensor.queued_at = max(each.queued_at for each in inputs)
             value = formula.value({each.name: each.held()[0] for each in inputs})
             if any(each.disproved for each in inputs):  # then its own range cannot be assumed either
                 self.doubt([name])

@@ -14,6 +14,7 @@ from sitecheck.core.status import MAX_LISTED, Violation
 
 NOWHERE = (math.inf, -math.inf)
 _LARGEST = sys.float_info.max
+COARSENING = 2  # bands each side of a sliding mean, when its site is in debt. So four exits span its range
 _MAX_SCALE = 1e6  # keeps a growing band finite
 
 
@@ -56,6 +57,10 @@ class Tracker:
         self.least = self.most = 0
         self.counts = dict.fromkeys(Quality, 0) | {MISSING: len(part.terms)}
         self.coarse = False  # its band was widened to save messages
+        self.moving = 0  # its windows that change even with no new reading
+        self._at_reading = self._pace = (
+            math.nan
+        )  # while coarse: its value at the last reading, and its last move
         self._budget, self._compact, self._trailing = budget, compact, trailing
         self._slides = False  # it has a trailing window, and has left a promise between two readings
         self._doubt = 0.0  # when the promise was made, if the promise must be made again once that passes
@@ -93,9 +98,10 @@ class Tracker:
             self._loan = Loan(self.part.quiet, _anchor(least, most), self._budget)
         self._loan.lend(grant, interval)
         self._rest_within(NOWHERE)  # a loan follows every change
-        if self._slides and self._budget.in_debt:
+        if self._slides and self.moving and self._budget.in_debt:
             self.coarse = True  # the exact value would not last, and the site cannot afford to follow it
         else:
+            self.coarse = False
             self._make_promise(quality, least, most, (least, most))
 
     def judge(self) -> None:
@@ -106,14 +112,20 @@ class Tracker:
             self._rest_within(NOWHERE)
             return
         least, most = self._value(quality)
-        if self.bare and quality is not KNOWN:
-            self._judge_bare_unknown(quality, least, most)
+        if self.bare and quality is FAULTY:
+            self._judge_out_of_range(least, most)
             return
         if self._loan is not None:
             self._loan.observe(_anchor(least, most))
         last = self.promise.interval if self.promise and self.promise.quality is quality else None
         if self.outdated:
             last = None
+        elif (
+            last is not None and self.coarse and self._budget.reading and self._has_slowed(last, least, most)
+        ):
+            reach = 2 * self._pace
+            self._make_promise(quality, least, most, self._fit((least - reach, most + reach), least, most))
+            return
         elif last is not None and last[0] <= least and most <= last[1]:
             if not (self._doubt and self._is_too_wide(last, least, most)):
                 if self._loan is not None:
@@ -125,11 +137,14 @@ class Tracker:
 
     def _next_interval(self, last: Interval | None, least: float, most: float) -> Interval:
         """What to promise, now that the part has left its `last` promise, or has none."""
+        if self.bare and least < most:  # an assumed range, which does not move
+            return least, most
         if self._loan is None and self._within_rules(least, most):
+            self.coarse = False
             return self.part.quiet
         if self._slides and self._budget.in_debt and last is not None and last != self.part.quiet:
             self.coarse = True
-            reach = _finite(max(last[1], most) - min(last[0], least))  # so the band triples each time
+            reach = COARSENING * _finite(max(last[1], most) - min(last[0], least))
             return self._fit((least - reach, most + reach), least, most)
         if self._loan is None:
             band = self._band_around(least, most) if self.promised else ANYTHING
@@ -161,7 +176,21 @@ class Tracker:
             straddles = any(least < bottom <= most or least <= top < most for bottom, top in self._edges)
             if straddles or 4 * (most - least) >= interval[1] - interval[0]:
                 self._doubt = most - least
-        self._rest_within(NOWHERE if self._doubt or self._loan is not None else interval)
+        is_followed = (
+            self._doubt or self.coarse or self._loan is not None or (self.bare and quality is not KNOWN)
+        )
+        self._rest_within(NOWHERE if is_followed else interval)
+
+    def refine(self) -> None:
+        """Have the next `judge` replace a band that was widened to save messages."""
+        self.outdated |= self.coarse
+        self.coarse, self._at_reading = False, math.nan
+
+    def _has_slowed(self, interval: Interval, least: float, most: float) -> bool:
+        """Whether a band of half the width would hold twice what the part has moved since the last reading."""
+        before, self._at_reading = self._at_reading, _anchor(least, most)
+        self._pace = abs(self._at_reading - before)
+        return 8 * self._pace + 2 * (most - least) < interval[1] - interval[0]
 
     def _is_too_wide(self, interval: Interval, least: float, most: float) -> bool:
         """Whether the doubt behind a promise has halved, or no longer lies across a limit."""
@@ -198,12 +227,9 @@ class Tracker:
             return self.value, self.value
         return float_below(self.least), float_above(self.most)
 
-    def _judge_bare_unknown(self, quality: Quality, least: float, most: float) -> None:
+    def _judge_out_of_range(self, least: float, most: float) -> None:
         self._rest_within(NOWHERE)
-        self.promise = Promise(quality, (least, most))
-        if quality is ASSUMED:
-            self.violation = None
-            return
+        self.promise = Promise(FAULTY, (least, most))
         # The reading is no value to track, so it needs no attention until it is back across its bound.
         bottom, top = self.part.span
         if self.value > top:

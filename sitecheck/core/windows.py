@@ -40,6 +40,7 @@ class Accumulator(ABC):
 
     def __init__(self, window: Window, settings: SensorSettings, span: Interval) -> None:
         self.deadline, self.start, self.complete = math.inf, -math.inf, False
+        self.moving = window.is_counter  # it may change between readings, other than at a block's end
         self.fault = ""  # why the sensor cannot have this window, if it cannot
         self._window, self._settings, self._span = window, settings, span
         self._expiry = -math.inf  # the latest reading holds through this time

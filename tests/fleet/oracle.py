@@ -148,7 +148,7 @@ class Truth:
     def changing_over(self, name, now):
         """Around a block's end, a verdict may be that of the block before."""
         length = self.blocks.get(name)
-        return length is not None and not 0.5 * length < now % length < 0.85 * length
+        return length is not None and not 0.501 * length < now % length < 0.849 * length
 
     def value(self, name, world, lost=None):
         """`lost` gives the sites that are, each with the ranges that it is known to have disproved."""
@@ -244,8 +244,9 @@ class Truth:
         shown = next((sample for sample in reversed(samples) if sample.value is not None), last)
         if shown.glitch or (glitches and (not undisturbed or "falling" in glitches)):
             return ANYTHING
-        fresh = last.value is not None and now <= last.made + settings.stale_after
+        fresh = last.value is not None and now <= last.made + settings.stale_after + 0.001
         has_last = fresh and settings.topic in site.has_had and site.disturbed_at < last.made - 2
+        has_last = has_last and now < last.made + settings.stale_after - 0.001
         ends = [last.made] if has_last else [last.made, now]
         rises = []
         for end in ends:

@@ -55,3 +55,15 @@ def test_a_site_whose_clock_is_off_is_not_believed(fleet):
     run_blocks(world, (10, 10), (10, 10), (10, 10))
     assert world.watcher.verdicts == {"demand": "unknown"}
     assert "clock that is 20 s off" in world.watcher.machine.why_untrusted("b", world.now)
+
+
+def test_a_monitor_that_sleeps_from_one_changeover_to_the_next_drops_what_it_held(fleet):
+    world = fleet(0)
+    run_blocks(world, (10, 10), (10, 10))
+    world.run((2 - world.now) % 60)
+    assert world.watcher.verdicts == {"demand": "ok"}
+    world.watcher.paused = True
+    world.run(56, step=1)
+    world.watcher.paused = False
+    world.run(1)
+    assert world.watcher.verdicts == {"demand": "unknown"}

@@ -115,3 +115,20 @@ def test_a_value_that_lands_on_the_limit_leaves_no_doubt_behind(tmp_path, weight
         world.run(2)
         if reading != 30 or weight == "1":  # no float holds a tenth, so that limit itself is in doubt
             assert set(world.watcher.verdicts.values()) == {"violated" if reading > 30 else "ok"}
+
+
+@pytest.mark.parametrize("confirm", [False, True])
+def test_a_mean_that_slid_faster_than_its_site_could_afford_is_exact_once_it_rests(tmp_path, confirm):
+    plan = plan_of(
+        tmp_path,
+        meters("ab"),
+        {"total": "avg_over(a + b, '10s') <= 30"},
+        {"heartbeat": "1h"},
+        confirm=confirm,
+    )
+    world = started(plan, {"a": 1, "b": 1})
+    for reading, verdict in [(90, "violated"), (1, "ok")] * 5:
+        world.feed("a", a=reading)
+        world.run(20, step=0.1)
+        assert world.watcher.verdicts == {"total": verdict}
+    assert len(sent_to(world, "report")) < 80  # ten slides through narrow bands would take several hundred

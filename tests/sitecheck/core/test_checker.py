@@ -9,6 +9,8 @@ from sitecheck.core.checker import Checker
 from sitecheck.core.parts import part_id
 from sitecheck.core.rules import Rule, SitePlan
 from sitecheck.core.settings import SensorSettings
+from sitecheck.core.status import OFFLINE
+from tests.support import meters, plan_of
 
 A, BOTH = {"a": 1.0}, {"a": 1.0, "b": -2.0}
 
@@ -253,3 +255,23 @@ def test_the_apis_state_goes_stale_by_itself(contract_plan, monkeypatch):
 def test_a_misspelt_site_is_named(contract_plan):
     with pytest.raises(InputError, match="Did you mean 'port'"):
         Site(contract_plan, "prot")
+
+
+def test_a_formula_with_an_offline_input_is_assumed_quiet_and_still_checked(tmp_path):
+    keys = {"site": "s", "min": 0, "max": 100}
+    solar = keys | {"topic": "pv", "availability": "pv/status", "when_offline": 0}
+    sensors = {"load": keys, "pv": solar, "drawn": keys | {"formula": "max(load - pv, 0)"}} | meters("b")
+    checker = Checker([plan_of(tmp_path, sensors, {"total": "drawn + b <= 100"}).sites["s"]])
+    status = checker.update({"pv": OFFLINE, "load": 1.0}, 0)
+    assert (status.promises, list(status.assumed.values()), status.unknown) == ({}, [(0, 50)], ())
+    assert not any(checker.update({"load": 20.0 + row % 7}, 60 * row) for row in range(1, 100))
+    assert checker.update({"load": 70.0}, 6000).state == "violation"
+
+
+def test_a_formula_is_not_assumed_while_an_input_is_out_of_range(tmp_path):
+    keys = {"site": "s", "min": 0, "max": 100}
+    sensors = {"amps": keys, "drawn": keys | {"formula": "amps / 4", "when_unknown": "range"}}
+    checker = Checker([plan_of(tmp_path, sensors, {"own": "drawn <= 100"}).sites["s"]])
+    assert checker.update({"amps": math.nan}, 0).assumed
+    assert not checker.update({"amps": 900.0}, 1).assumed
+    assert not checker.update({"amps": math.nan}, 2).assumed
