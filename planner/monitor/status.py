@@ -14,7 +14,7 @@ from planner.monitor.memory import Onset
 from planner.monitor.monitor import Monitor
 from planner.monitor.view import FleetView, view
 from planner.monitor.watch import TICK_SECONDS, Watch
-from sitecheck.protocol.messages import HEARTBEAT, Revision
+from sitecheck.protocol.messages import HEARTBEAT, Report, Revision
 from sitecheck.protocol.node import HEARTBEAT_JITTER, ROLL_CALL_JITTER_SECONDS
 
 EXIT_CODES: dict[Verdict, int] = {"ok": 0, "at_risk": 1, "violated": 1, "unknown": 3}
@@ -25,6 +25,38 @@ _MIN_LISTEN_SECONDS = 0.5  # for the retained messages, if connecting has used u
 _DOUBT_SECONDS = 10.0  # for the rest of a roster, or for a duplicate node's longest back-off
 
 log = logging.getLogger(__name__)
+
+
+class RollCallEvidence:
+    """Whether our roll calls reach the sites. An ACL from an earlier release drops them, and MQTT does not say so.
+
+    A report alone shows nothing, since a heartbeat or a change may have been due. But a site that is called
+    repeats its state twice, and heartbeats cannot do that within half of their interval.
+    """
+
+    def __init__(self) -> None:
+        self.answered = False
+        self._first: dict[str, Report] = {}  # each site's first report of its present state
+
+    def look(self, monitor: Monitor, listened: float) -> None:
+        """Note the sites' latest reports, `listened` seconds after connecting."""
+        if self.answered or monitor.ledger.roster.compact:
+            return
+        for site, presence in monitor.presences.items():
+            if (report := presence.latest) is None:
+                continue
+            first = self._first.get(site)
+            if first is None or (
+                first is not report and report._replace(seq=first.seq, at=first.at) != first
+            ):
+                self._first[site] = report
+            elif report.seq >= first.seq + 2 and listened < report.heartbeat / 2:
+                self.answered = True
+
+    def explains(self, monitor: Monitor, site: str) -> bool:
+        """Whether a site would have answered if it were there. A node with no `version` ignores the call."""
+        report = monitor.presences[site].latest
+        return self.answered and report is not None and report.version > 0 and report.heartbeat > HEARTBEAT
 
 
 def fleet_status(
@@ -42,13 +74,14 @@ def fleet_status(
         connect(watch.connection, access, wait, watch.turn)
         online_at = monotonic()
         give_up_at, look_at = max(started + wait, online_at + _MIN_LISTEN_SECONDS), online_at
-        stop_at = math.inf
+        stop_at, calls = math.inf, RollCallEvidence()
         while True:
             watch.turn()
             if (now := monotonic()) < look_at:
                 continue
             look_at = now + TICK_SECONDS
-            if _all_heard(watch, now, listened=now - online_at):
+            calls.look(watch.monitor, listened=now - online_at)
+            if _all_heard(watch, now, listened=now - online_at, calls=calls):
                 stop_at = min(stop_at, give_up_at, now + _duplicate_lag(watch.monitor))
                 if now >= stop_at:
                     watch.check_roll_call(now)
@@ -70,7 +103,7 @@ def connect(connection: Connection, access: Access, wait: float, turn: Callable[
         turn()
 
 
-def _all_heard(watch: Watch, now: float, listened: float) -> bool:
+def _all_heard(watch: Watch, now: float, listened: float, calls: RollCallEvidence) -> bool:
     """Whether listening for longer would tell us nothing more."""
     monitor, roster = watch.monitor, watch.monitor.ledger.roster
     if not (roster.sites or monitor.presences):
@@ -78,8 +111,9 @@ def _all_heard(watch: Watch, now: float, listened: float) -> bool:
     if monitor.settled and monitor.online:
         if watch.feed.loading and any(limit.assumable for limit in roster.constraints.values()):
             return False  # nothing is assumed of a lost site until its retained report has had its time
-        if not roster.compact and any(monitor.presences[site].needs_call(now) for site in roster.sites):
-            return listened > monitor.longest_timeout()  # an ACL for the JSON form may drop our roll calls
+        silent = (site for site in roster.sites if monitor.presences[site].needs_call(now))
+        if not roster.compact and not all(calls.explains(monitor, site) for site in silent):
+            return listened > monitor.longest_timeout()
         return listened > _DOUBT_SECONDS or not any(_in_doubt(monitor, site, now) for site in roster.sites)
     if roster.compact:  # the roll call settles a whole roster, whatever the heartbeat
         return not (roster.complete or watch.feed.loading) and listened > _DOUBT_SECONDS
