@@ -8,7 +8,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from broker.common.clock import monotonic
@@ -16,6 +16,8 @@ from broker.common.error_counter import ErrorCounter
 from broker.common.errors import MessageError
 from broker.common.events import Delivered, Disconnected, Event, Publish, Received
 from broker.common.topics import Topics
+from sitecheck.core.rules import SitePlan
+from sitecheck.core.status import OFFLINE
 from sitecheck.record.codec import MAX_SENSORS, Block
 from sitecheck.record.store import FILES_IN_A_LIMIT, ReadingStore
 from sitecheck.record.transfer import Answer, Piece, Request, Sender
@@ -56,6 +58,9 @@ class Recorder:
         self._sender = Sender(topics.site(site, "readings"))
         self._errors = ErrorCounter("faults in recording")
         self._clock_offset = time.time() - monotonic()
+        self._when_offline: dict[str, float] = {}
+        self._offline: dict[str, float] = {}  # the sensors that stand at that value now
+        self._repeat_seconds, self._repeat_at = BATCH_SECONDS, math.inf
         self._store: ReadingStore | None = None  # this and `_fault` are the other thread's alone
         self._fault = ""
         self._changed = threading.Condition()  # guards all that follows
@@ -76,6 +81,30 @@ class Recorder:
                 self._batches.append(None)
         self._keep = seconds or math.inf
 
+    def follow(self, plans: Sequence[SitePlan]) -> None:
+        """Take the plans in force, oldest first, for their `when_offline` values.
+
+        A counter stays unknown while it is offline, as it does for the checker: the value would read as a reset.
+        """
+        sensors = {name: settings for plan in plans for name, settings in plan.sensors.items()}
+        counters = {window.sensor for plan in plans for window in plan.windows.values() if window.is_counter}
+        self._when_offline = {
+            name: settings.when_offline
+            for name, settings in sensors.items()
+            if settings.when_offline is not None and name not in counters
+        }
+        self._offline = {n: value for n, value in self._offline.items() if self._when_offline.get(n) == value}
+        self._repeat_seconds = min(
+            [BATCH_SECONDS, *(sensors[name].stale_after / 2 for name in self._when_offline)]
+        )
+
+    def tick(self, now: float) -> None:
+        """Keep the `when_offline` values again when that is due, since whoever reads the rows lets them go stale."""
+        if now >= self._repeat_at:
+            self._repeat_at = math.inf
+            if self._offline:
+                self.add(dict.fromkeys(self._offline, OFFLINE), now)
+
     def add(self, readings: Mapping[str, float], made: float) -> None:
         """Keep readings that were made together, at `made` on the monotonic clock."""
         if self._keep == math.inf:
@@ -85,6 +114,8 @@ class Recorder:
                 "recording", f"a row of over {MAX_SENSORS:,} sensors is left out. Split the site"
             )
             return
+        if self._when_offline:
+            readings = self._with_offline_values(readings, made)
         if abs(time.time() - monotonic() - self._clock_offset) > _CLOCK_STEP:
             self._clock_offset = time.time() - monotonic()  # afresh, in case we were only descheduled
         with self._changed:
@@ -128,6 +159,16 @@ class Recorder:
             self._closing = True
             self._changed.notify()
         self._thread.join(_CLOSE_SECONDS)
+
+    def _with_offline_values(self, readings: Mapping[str, float], made: float) -> Mapping[str, float]:
+        values = dict(readings)
+        for name in readings.keys() & self._when_offline.keys():
+            if readings[name] is OFFLINE:
+                values[name] = self._offline[name] = self._when_offline[name]
+                self._repeat_at = min(self._repeat_at, made + self._repeat_seconds)
+            else:
+                self._offline.pop(name, None)
+        return values
 
     def _take_request(self, payload: bytes) -> None:
         try:

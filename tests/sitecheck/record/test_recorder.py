@@ -1,6 +1,7 @@
 """The recorder's thread on a bad disk, and the pacing of its answers."""
 
 import errno
+import math
 import os
 import threading
 
@@ -10,10 +11,11 @@ from broker.common.clock import monotonic
 from broker.common.events import Delivered, Disconnected, Received
 from broker.common.files import MIB
 from broker.common.topics import Topics
+from sitecheck.core.status import OFFLINE
 from sitecheck.record import recorder as module
 from sitecheck.record.transfer import MAX_PIECE, Answer, Piece, Request, Sender
 from tests.sitecheck.record.blocks import rows_of
-from tests.support import wait_for
+from tests.support import plan_of, wait_for
 
 FETCH = Topics("trial").site("a", "fetch")
 
@@ -41,6 +43,37 @@ def values(answer):
 def add(recorder, *numbers):
     for number in numbers:
         recorder.add({"x": number}, monotonic())
+
+
+def follow(recorder, folder, constraint, when_offline=0):
+    device = {"topic": "x", "availability": "x/LWT", "stale_after": 10, "when_offline": when_offline}
+    plan = plan_of(folder, {"x": {"site": "a", "min": 0, "max": 9, **device}}, {"limit": constraint})
+    recorder.follow([plan.sites["a"]])
+
+
+def test_a_when_offline_value_is_kept_again_before_it_would_go_stale(recorder, tmp_path):
+    follow(recorder, tmp_path, "x <= 5", when_offline=2)
+    for start, ending in (0, 3), (100, math.nan):
+        recorder.add({"x": OFFLINE}, start)
+        for second in range(12):
+            recorder.tick(start + second)
+        recorder.add({"x": ending}, start + 12)
+        recorder.tick(start + 50)
+    answer = ask(recorder)
+    times = [(time - answer.block.times[0]) / 1000 for time in answer.block.times]
+    assert times == pytest.approx([0, 5, 10, 12, 100, 105, 110, 112], abs=0.5)
+    assert list(answer.block.columns["x"].values) == pytest.approx(
+        [2, 2, 2, 3, 2, 2, 2, math.nan], nan_ok=True
+    )
+
+
+def test_an_offline_counter_is_kept_as_unknown_and_a_replan_ends_the_old_value(recorder, tmp_path):
+    follow(recorder, tmp_path, "x <= 5")
+    recorder.add({"x": OFFLINE}, 0)
+    follow(recorder, tmp_path, "increase(x, '1h') <= 5")
+    recorder.tick(50)
+    recorder.add({"x": OFFLINE}, 60)
+    assert list(ask(recorder).block.columns["x"].values) == pytest.approx([0, math.nan], nan_ok=True)
 
 
 def test_a_full_disk_is_told_once_and_loses_nothing_that_fits_in_memory(recorder, monkeypatch, caplog):
