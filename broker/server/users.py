@@ -83,7 +83,7 @@ def _roles(topics: Topics) -> dict[str, list[Grant]]:
         "collect": [
             *reading_roster,
             Grant("write", topics.site("+", "fetch")),
-            Grant("read", topics.site("+", "readings")),
+            *(Grant("read", topics.site("+", kind)) for kind in ("readings", "entry")),
         ],
     }
 

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from broker.client.access import Access
@@ -17,11 +18,13 @@ from planner.collect.csv_file import stamp
 from planner.collect.download import Download
 from planner.collect.folder import SiteFolder
 from planner.monitor.pages import PageAssembler
+from planner.monitor.recovery import RosterTracker
 from planner.monitor.roster import Roster
 from sitecheck.core.documents import quote
 
 _KEEPALIVE = 30  # sorting a large file can keep us from the socket for a while
 _BROKER_SECONDS = 5.0  # for each broker to answer, and then to give its retained roster
+_ENTRY_SECONDS = 2.0  # for the next retained entry: a round trip on a slow link
 _AT_ONCE = 32  # sites. This bounds our memory, and keeps well within a broker's queue for one client
 _SILENT_SECONDS = 1.0  # after this, a site that may be down no longer keeps another from starting
 _PROGRESS_SECONDS = 0.5  # counting up a large fleet after every message would be slow
@@ -53,7 +56,10 @@ def collect(
     try:
         with Connection(access, needed, keepalive=_KEEPALIVE) as connection:
             connect_by = monotonic() + min(max(wait, 1), _BROKER_SECONDS * len(access.addresses))
-            sites = _choose(fleet, _roster(connection, topics, needed, connect_by), sites)
+            roster = _roster(connection, topics, needed, connect_by)
+            if roster is None and not sites:
+                sites = _sites_by_entries(connection, topics, needed)
+            sites = _choose(fleet, roster, sites)
             folder.mkdir(parents=True, exist_ok=True)
             with locked(folder):
                 downloads = {
@@ -102,8 +108,8 @@ def _choose(fleet: str, roster: Roster | None, wanted: Sequence[str]) -> Sequenc
     if roster is None:
         if not wanted:
             raise NoAnswerError(
-                f"the broker has no plan for the fleet {quote(fleet)}. Check the name and --username, "
-                "or name the sites with --site."
+                f"the broker has no plan for the fleet {quote(fleet)}. Check the name and --username. "
+                "If it has lost its data, publish again, or name the sites with --site."
             )
         return wanted
     if roster.format < _FIRST_FORMAT:
@@ -135,6 +141,22 @@ def _roster(connection: Connection, topics: Topics, needed: list[str], connect_b
     if not connection.ever_online:
         raise NoAnswerError(f"cannot reach the broker. {connection.fault}.")
     return None
+
+
+def _sites_by_entries(connection: Connection, topics: Topics, needed: list[str]) -> Sequence[str]:
+    """The sites, from their pieces of a roster that the broker has lost. Empty unless every one has its piece there."""
+    connection.listen_to([*needed, topics.site("+", "entry")])
+    rosters, deadline = RosterTracker(secured=False), monotonic() + _ENTRY_SECONDS
+    while not rosters.current.complete and (now := monotonic()) < deadline:
+        for event in connection.poll(0.1):
+            site, kind = topics.split(event.topic) if isinstance(event, Received) else ("", "")
+            if isinstance(event, Received) and kind == "entry":
+                with suppress(MessageError):
+                    rosters.on_entry(site, event.payload, now)
+                    deadline = now + _ENTRY_SECONDS if event.retained else deadline
+        if now >= rosters.deadline:
+            rosters.join()
+    return rosters.current.sites if rosters.current.complete else ()
 
 
 def _progress(downloads: Collection[Download]) -> str:

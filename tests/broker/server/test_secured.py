@@ -92,7 +92,7 @@ def test_each_user_reads_and_writes_only_its_own_topics(secured, tmp_path):
         "operator.publish": (rollout | of(ODD, ["rules", "report"]), rollout | retained),
         "operator.watch": (heard, of(ODD, ["ask"]) | mute),
         "operator.mute": ({TOPICS.roster} | mute, mute),
-        "operator.collect": ({TOPICS.roster} | readings, fetch),
+        "operator.collect": ({TOPICS.roster} | readings | of(ODD, ["entry"]), fetch),
         "operator.status": (heard, of(ODD, ["ask"])),
         "operator.messages": (heard | of(ODD, TO_SITE), set()),
         "device.tele.a%201": (set(), {"tele/a 1"}),

@@ -7,8 +7,10 @@ import signal
 import pytest
 
 from broker.client.access import Access
+from broker.common.errors import NoAnswerError
 from broker.common.files import MIB
 from broker.common.topics import Topics
+from planner.collect.collect import collect
 from planner.monitor.roster import Roster
 from sitecheck.record.store import ReadingStore
 from sitecheck.record.transfer import MAX_PIECE
@@ -66,7 +68,7 @@ def test_an_overload_is_reported_in_the_middle_of_a_slow_transfer_which_then_res
         fleet.publish(plan_file(fleet.folder, meters("a"), {"fuse": "a <= 10"}, RECORDING))
         watch.expect("verdict", "ok")
         words = "sitebounds", "collect", "trial", "-o", fleet.folder / "out", "--broker", fleet.url
-        collect = fleet.start(*words)
+        first = fleet.start(*words)
 
         def pieces():
             return [packet for packet in link.of_type(PUBLISH) if b"/readings" in packet]
@@ -79,8 +81,8 @@ def test_an_overload_is_reported_in_the_middle_of_a_slow_transfer_which_then_res
         assert len(pieces()) <= sent + 3 and max(map(len, pieces())) < MAX_PIECE + 100
         link.bytes_per_second = None
         wait_for(lambda: list(fleet.folder.glob("out/a/*.csv")), "the first rows")
-        collect.process.send_signal(signal.SIGKILL)
-        collect.process.wait()
+        first.process.send_signal(signal.SIGKILL)
+        first.process.wait()
         run(*words)
     assert [float(value) for value in column(fleet.folder / "out", "old") if value != "nan"] == old
 
@@ -115,3 +117,20 @@ def test_a_plan_that_keeps_nothing_is_told_at_once(mosquitto_fleet):
         peer.connect().say(Topics("trial").roster, roster.encode(), retain=True)
     done = run("sitebounds", "collect", "trial", "-o", fleet.folder / "out", "--broker", fleet.url, code=2)
     assert 'Add record = "30d"' in done.stderr and not (fleet.folder / "out").exists()
+
+
+def test_the_sites_of_a_lost_roster_are_found_from_their_entries_if_all_are_there(
+    mosquitto_fleet, monkeypatch
+):
+    monkeypatch.setattr("planner.collect.collect._BROKER_SECONDS", 0.5)
+    monkeypatch.setattr("planner.collect.collect._ENTRY_SECONDS", 1)
+    fleet, topics, access = mosquitto_fleet, Topics("trial"), Access.of(mosquitto_fleet.url)
+    fleet.site("a", a=1), fleet.site("b", b=2)
+    fleet.publish(plan_file(fleet.folder, meters("ab"), {}, RECORDING))
+    with Peer(access, []) as peer:
+        peer.connect().say(topics.roster, b"", retain=True)
+        downloads = collect("trial", access, fleet.folder / "out")
+        assert {site: each.readings for site, each in downloads.items()} == {"a": 1, "b": 1}
+        peer.say(topics.site("b", "entry"), b"", retain=True)
+        with pytest.raises(NoAnswerError, match="publish again"):
+            collect("trial", access, fleet.folder / "out")
