@@ -23,7 +23,7 @@ from planner.alerts.notification import (
     Notification,
     Subject,
 )
-from planner.monitor.debounce import Debouncer, Severity, SubjectDebouncer
+from planner.monitor.debounce import CONFIRM_SECONDS, Debouncer, Severity, SubjectDebouncer
 from planner.monitor.events import Change, Notice, PastViolation, WatchEvent, readable_time, stamp
 from planner.monitor.ledger import Verdict
 from planner.monitor.memory import WatchMemory
@@ -50,6 +50,7 @@ class AlertPolicy:
         self._problems = dict(earlier or {})  # as notified
         self._standing: dict[Subject, Notification] = {}  # as debounced, whether or not they were notified
         self._muted: set[Subject] = set()  # those of `_standing` to notify when their mute ends
+        self._asking_since: dict[Subject, float] = {}  # those of `_muted` that wait only for answers
         self._muted_twins: dict[str, Notice] = {}
         self._judged: set[Subject] = set()
         self._existing: set[Subject] = set()  # the constraints that have alerts of their own
@@ -206,6 +207,7 @@ class AlertPolicy:
         changed, self._mutes_version = self._mutes_version != mutes.version, mutes.version
         if WHOLE_FLEET in mutes.running and not changed:
             return
+        asking, self._asking_since = self._asking_since, {}
         for subject in sorted(self._standing if changed else self._muted):
             change = self._verdicts.notified.get(subject.name) if subject.kind == "constraint" else None
             if self._is_muted(monitor, subject, change):
@@ -213,9 +215,16 @@ class AlertPolicy:
             elif subject in self._muted and change is None:
                 self._add(monitor, self._standing[subject])
             elif subject in self._muted and change and monitor.verdicts.get(subject.name) == change.verdict:
-                self._add(
-                    monitor, self._of_verdict(monitor, change), change
-                )  # else the debouncer has news soon
+                # A site that returns can leave it undecided while it is asked, with no change to debounce.
+                since, tally = asking.get(subject, now), monitor.ledger.tallies[subject.name]
+                if (
+                    self._verdicts.confirm
+                    and monitor.describe(tally).undecided
+                    and now < since + CONFIRM_SECONDS
+                ):
+                    self._asking_since[subject] = since
+                else:
+                    self._add(monitor, self._of_verdict(monitor, change), change)
         twins, self._muted_twins = self._muted_twins, {}
         for site, notice in twins.items():
             if WHOLE_FLEET in mutes.running or monitor.trusted(site, now) is None:

@@ -1,6 +1,7 @@
 """What a mute holds back, in a simulated fleet. Then the command, on real brokers."""
 
 import json
+import math
 
 import pytest
 
@@ -101,6 +102,29 @@ def test_a_second_cause_is_notified_though_the_verdict_stays_unknown(rig, lost):
     (rig.sites["b"] if lost == "site" else rig.watcher).disconnect()
     rig.run(2)
     assert "unknown" in told.words
+
+
+@pytest.mark.parametrize("answers", [True, False])
+def test_a_muted_site_that_returns_has_time_to_answer_while_another_is_assumed(rig, answers):
+    rig.sensors["b"] = {"min": 0, "max": 2, "when_unknown": "range"}
+    told = Told(rig.publish_with({"total": "a + b <= 30"}, confirm=True))
+    rig.mute("site", "a")
+    rig.sites["a"].disconnect()
+    rig.feed("b", b=math.nan)
+    rig.feed("a", a=30.5)
+    rig.run(5)
+    asks = []
+    rig.watcher.send = asks.extend  # a slow link
+    rig.sites["a"].connect()
+    rig.run(2)
+    assert rig.watcher.verdicts == {"total": "unknown"} and "unknown" not in told.words
+    if answers:
+        del rig.watcher.send
+        rig.watcher.send(asks)
+    rig.run(5)
+    assert [body["verdict"] for body in told.bodies if "verdict" in body] == [
+        "violated" if answers else "unknown"
+    ]
 
 
 def test_a_muted_assumed_site_is_notified_when_the_mute_ends(rig):
