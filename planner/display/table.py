@@ -46,7 +46,8 @@ def headline(fleet: FleetView) -> str:
             if few
             else f"{len(fleet.assumed):,} sites are assumed"
         )
-        facts.insert(0, assumed)  # first, so that a narrow terminal keeps it
+        # A narrow terminal must keep what an `ok` rests on. After any other verdict it would read as the cause.
+        facts.insert(0 if fleet.verdict == "ok" else len(facts), assumed)
     return f"{fleet.fleet}: {fleet.verdict} ({'; '.join(facts)})"
 
 

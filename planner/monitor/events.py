@@ -98,7 +98,14 @@ class Change:
     @property
     def value(self) -> str:
         """The known interval as text, with its unit."""
-        return format_interval(self.known, self.unit, _digits_apart([*self.known, *self.limits]))
+        digits = _digits_apart([*self.known, *self.limits])
+        (low, high), (least, most) = self.known, self.limits
+        # A site that alone breaks a limit promises only to be past it, and "40 to 90" would seem to meet 40.
+        if low > most and _rounded(low, digits) == _rounded(most, digits):
+            return _just_past("over", most, high, self.unit)
+        if high < least and _rounded(high, digits) == _rounded(least, digits):
+            return _just_past("under", least, low, self.unit)
+        return format_interval(self.known, self.unit, digits)
 
     @property
     def reasons(self) -> list[str]:
@@ -309,6 +316,16 @@ def format_interval(interval: Interval, unit: str = "", digits: int = 17) -> str
         return "unbounded" if high is None else f"at most {high} {unit}".rstrip()
     text = f"at least {low}" if high is None else low if low == high else f"{low} to {high}"
     return f"{text} {unit}".rstrip()
+
+
+def _just_past(side: str, limit: float, far_end: float, unit: str) -> str:
+    """`over 40 and up to 113 L`, for an interval that starts too near a limit to tell them apart."""
+    digits = _digits_apart([limit, far_end])
+    near, far = format_number(limit), _rounded(far_end, digits)
+    if far == _rounded(limit, digits):
+        return f"just {side} {near} {unit}".rstrip()
+    reach = f" and {'up' if side == 'over' else 'down'} to {format_number(far)}" if math.isfinite(far) else ""
+    return f"{side} {near}{reach} {unit}".rstrip()
 
 
 def _rounded(value: float, digits: int) -> float:

@@ -58,6 +58,12 @@ class RollCallEvidence:
         report = monitor.presences[site].latest
         return self.answered and report is not None and report.version > 0 and report.heartbeat > HEARTBEAT
 
+    def unexplained(self, monitor: Monitor, now: float) -> list[str]:
+        """The silent sites of a JSON plan that only their heartbeats can show to be alive or lost."""
+        roster = monitor.ledger.roster
+        silent = () if roster.compact else (s for s in roster.sites if monitor.presences[s].needs_call(now))
+        return [site for site in silent if not self.explains(monitor, site)]
+
 
 def fleet_status(
     fleet: str,
@@ -88,6 +94,8 @@ def fleet_status(
                     break
             elif now > give_up_at:
                 _warn_of_short_wait(watch.monitor, wait)
+                if now - online_at < watch.monitor.longest_timeout():  # too soon to call them lost
+                    watch.monitor.attendance.awaited.update(calls.unexplained(watch.monitor, now))
                 break
         watch.memory.onsets = onsets(watch.monitor.ledger.roster.revision)
         return view(watch.monitor, now, time.time(), watch.memory)
@@ -111,8 +119,7 @@ def _all_heard(watch: Watch, now: float, listened: float, calls: RollCallEvidenc
     if monitor.settled and monitor.online:
         if watch.feed.loading and any(limit.assumable for limit in roster.constraints.values()):
             return False  # nothing is assumed of a lost site until its retained report has had its time
-        silent = (site for site in roster.sites if monitor.presences[site].needs_call(now))
-        if not roster.compact and not all(calls.explains(monitor, site) for site in silent):
+        if calls.unexplained(monitor, now):
             return listened > monitor.longest_timeout()
         return listened > _DOUBT_SECONDS or not any(_in_doubt(monitor, site, now) for site in roster.sites)
     if roster.compact:  # the roll call settles a whole roster, whatever the heartbeat

@@ -161,6 +161,9 @@ def test_the_headline_names_an_assumed_site(rig):
     assert shown(rig).startswith(
         'trial: ok (site "b" is assumed within range; revision 1, constraints: 1 ok)'
     )
+    rig.sites["a"].disconnect()
+    rig.run(1)
+    assert shown(rig).startswith('trial: unknown (revision 1, constraints: 1 unknown; site "b" is assumed')
 
 
 def test_an_offline_device_is_shown_as_assumed_and_pages_only_with_its_constraint(rig):

@@ -83,3 +83,18 @@ LOW = Contributor("a", (0.0, 1.0), (2.5, 100.0))
 )
 def test_a_change_reads_as_a_sentence(verdict, limits, more, text):
     assert str(Change("c", verdict, None, (1.0, 4.0), limits, **more)) == f"c: {verdict} ({text})"
+
+
+@pytest.mark.parametrize(
+    ("known", "limits", "text"),
+    [
+        ((math.nextafter(5, 6), 112.744), AT_MOST, "over 5 and up to 113 L"),
+        ((math.nextafter(5, 6), math.inf), AT_MOST, "over 5 L"),
+        ((5.0000001, 5.0000001), AT_MOST, "just over 5 L"),
+        ((1.0, math.nextafter(5, 4)), AT_LEAST, "under 5 and down to 1 L"),
+        ((5.001, 9.0), AT_MOST, "5.001 to 9 L"),
+        ((5.0, 9.0), AT_MOST, "5 to 9 L"),
+    ],
+)
+def test_a_value_past_its_limit_never_reads_as_on_it(known, limits, text):
+    assert Change("leak", "violated", None, known, limits, unit="L").value == text

@@ -62,3 +62,13 @@ def test_a_frozen_site_is_given_up_on_long_before_its_heartbeat(mosquitto_fleet,
     b.process.send_signal(signal.SIGSTOP)
     assert fleet_status("trial", Access.of(fleet.url), 30).verdict == "unknown"
     assert "--wait" not in caplog.text
+
+
+def test_no_site_is_called_lost_when_the_wait_ends_and_no_call_has_got_through(mosquitto_fleet, monkeypatch):
+    monkeypatch.setattr("planner.monitor.rollcall.ANSWER_SECONDS", 0.1)
+    fleet = mosquitto_fleet
+    node = fleet.site("a", a=1)
+    fleet.publish(plan_file(fleet.folder, meters("a"), {"total": "a <= 30"}, {"heartbeat": "1h"}))
+    node.process.send_signal(signal.SIGSTOP)  # which looks the same as a live node behind an old ACL
+    (site,) = fleet_status("trial", Access.of(fleet.url), 1.5).sites
+    assert site.detail == "has not reported yet"
