@@ -63,9 +63,11 @@ def test_late_monitors_call_the_roll_and_confirm_verdicts(flags, start, tmp_path
 
 
 def test_status_says_how_to_upgrade_an_acl_that_drops_its_roll_call(secured, start, tmp_path, caplog):
-    """For a JSON plan, `status` gets the same rights as it did in version 0.1."""
-    broker = secured(plan(tmp_path, top={}), tls=False)
-    assert Topics("trial").site("+", "ask") not in _grants(broker, "operator.status")
+    broker = secured(plan(tmp_path), tls=False)
+    acl, grants = broker.folder / "acl", "user operator.status\n" + _grants(broker, "operator.status")
+    acl.write_text(acl.read_text().replace(grants, grants.replace("/ask", "/nothing")))
+    broker.broker.kill()
+    broker.start_broker()
     start_nodes(start, tmp_path, broker.flags)
     publish(load_plan(plan(tmp_path)), broker.access("operator.publish"), 30, lambda line: None)
     start("sitebounds", "watch", "trial", "--json", *broker.flags("operator.watch")).expect("verdict", "ok")
