@@ -7,7 +7,8 @@ be added up, unless the monitor takes care. Around the end of a block there is a
     from a little after it          if the limit is broken, the sites that it rests on are asked for a report
     at the end of the changeover    the new block's promises are entered together
 
-A quiet site's promise stands for the new block too. That supports `ok`, as silence always does, but never `violated`.
+A block in progress cannot wait, so it has no changeover. A quiet site's promise stands for the new block too.
+That supports `ok`, as silence always does, but never `violated`.
 """
 
 import math
@@ -67,8 +68,11 @@ class Changeovers:
         before = blocks.at(start - blocks.seconds / 2)[0]
         was_held_for = tally.counts_since
         tally.holding = tally.limit.finished and not start + delay <= wall < end - skew
-        tally.calls_since = start if wall >= start + skew else before
-        tally.counts_since = start if wall >= start + delay else before
+        if tally.limit.finished:
+            tally.calls_since = start if wall >= start + skew else before
+            tally.counts_since = start if wall >= start + delay else before
+        else:
+            tally.calls_since, tally.counts_since, tally.counts_until = start, start, end
         if tally.holding and tally.counts_since != was_held_for:  # we have slept through a block
             for site in list(tally.promises):
                 tally.enter(site, tally.limit.members[site], None)

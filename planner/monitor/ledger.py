@@ -40,7 +40,7 @@ class ConstraintSum:
     """One constraint's sum. `absent` and `assumed` are ordered sets of its sites.
 
     A site is absent if it has no promise, or only one that rests on an out-of-range sensor. `limit` has the
-    limits in force. `changeover` sets the period, `holding`, and the two Unix times.
+    limits in force. `changeover` sets the period, `holding`, and the Unix times.
     """
 
     def __init__(self, name: str, limit: Limit) -> None:
@@ -53,6 +53,7 @@ class ConstraintSum:
         self.counts_since = (
             self.calls_since
         ) = -math.inf  # an earlier report is outdated, or worth a roll call
+        self.counts_until = math.inf
         self._period = 0
         self._over, self._under = Ranking(), Ranking()
         self._floor, self._ceiling = _fixed_limits(limit)
@@ -128,8 +129,8 @@ class ConstraintSum:
                 self._rank(site, self.limit.members[site], promise)
 
     def is_outdated(self, sent: float) -> bool:
-        """Whether a report that was sent then, by its site's clock, is about an earlier block than the others'."""
-        return sent < self.counts_since and self.limit.size > 1
+        """Whether a report that was sent then, by its site's clock, is about another block than the others'."""
+        return not self.counts_since <= sent < self.counts_until and self.limit.size > 1
 
     def rests_on(self, site: str) -> bool:
         """Whether the promises lie wholly outside the limit, and this site's helps to put them there."""

@@ -25,15 +25,17 @@ from sitecheck.core.exact import ENDLESS, fixed, float_above, float_below
 from sitecheck.core.parts import Interval
 from sitecheck.core.rules import Window
 from sitecheck.core.settings import SensorSettings
+from sitecheck.core.status import SAME_MOMENT
 from sitecheck.core.windows import EXACT_ENTRIES, MIN_TICKS_PER_WINDOW, Accumulator, just_before
 
-# A glitch may have this many changes. With more, a counter that restarts each day would pass for one. A single
-# step that undoes an earlier one is recognised however long ago that was.
+# A glitch may have this many changes. With more, a counter that restarts each day would pass for one. A longer
+# one is still recognised if it ends in one step, and does not look like a reset.
 GLITCH_CHANGES = 4
 MAX_GLITCHES = 2  # readings in a row that are too fast to believe. After those, the counter has really moved
 MAX_LOWS = 2  # jitter gives one new low, and a correction two. A counter with more keeps falling
 # The window slides on by this much of the last interval, so that a reading which is a little early adds no step.
 JITTER = 0.05
+OVERDUE = 2.5  # intervals: one reading may be lost, and the next late
 FALLING = "it keeps falling, so it is not a counter"
 
 
@@ -70,7 +72,7 @@ class Increase(Accumulator):
     STATE = (
         *Accumulator.STATE,
         *("_rises", "_least", "_most", "_counted", "_value", "_read_at", "_slides_until", "_blind_until"),
-        *("_recent", "_jump", "_fall", "_glitches", "_descent", "_falling_until"),
+        *("_recent", "_floor", "_unit", "_read_before", "_fall", "_glitches", "_descent", "_falling_until"),
     )
 
     def __init__(self, window: Window, settings: SensorSettings, span: Interval) -> None:
@@ -80,10 +82,13 @@ class Increase(Accumulator):
         self._least = self._most = 0  # over those rises
         self._counted = 0  # the sum of all least rises ever
         self._value: int | None = None
-        self._read_at = self._slides_until = -math.inf
+        self._read_before = self._read_at = self._slides_until = -math.inf
         self._blind_until = math.inf  # the rise before this time is not known
         self._recent: list[_Anchor] = []  # before each of the last few changes
-        self._jump: _Anchor | None = None  # before the largest step up in the window
+        self._floor: int | None = (
+            None  # an early reading, well clear of zero. A fall that stays above it is no reset
+        )
+        self._unit: int | None = None  # the smallest step up
         self._fall: _Anchor | None = None  # before the last fall that was no dip
         self._glitches = 0  # readings in a row that were too fast
         self._descent: _Descent | None = None
@@ -95,7 +100,7 @@ class Increase(Accumulator):
             deque(map(_Rise._make, self._rises)),
             list(map(_Anchor._make, self._recent)),
         )
-        self._jump, self._fall = (each and _Anchor._make(each) for each in (self._jump, self._fall))
+        self._fall = self._fall and _Anchor._make(self._fall)
         self._descent = self._descent and _Descent._make(self._descent)
 
     def hold(self, values: Interval, made: float, expiry: float, clock_offset: float) -> None:
@@ -107,7 +112,10 @@ class Increase(Accumulator):
         if self._rollover is not None and not 0 <= new <= self._rollover:
             return
         if self._value is None:
-            self._blind_until = made
+            self._blind_until = self._read_before = made
+        elif new == self._value and made < self._read_at + SAME_MOMENT:  # a repeat is no interval
+            self._expiry = expiry
+            return
         elif new == self._value:
             self._glitches = 0
         elif not self._step(self._value, new, made, after_gap):
@@ -115,15 +123,19 @@ class Increase(Accumulator):
         slides = min(JITTER * (made - self._read_at), self._window.seconds / MIN_TICKS_PER_WINDOW)
         # A device that never goes stale sends every change, so its silence does mean no rise.
         self._slides_until = math.inf if expiry == math.inf else made + slides
+        if made > self._read_at > -math.inf:
+            self._read_before = self._read_at
         self._value, self._read_at, self._expiry = new, made, expiry
         self._forget(self._start(made, clock_offset))
 
     def bounds(self, now: float, clock_offset: float) -> Interval | None:
-        current = now <= self._expiry
-        end = min(now, self._slides_until) if current else now
+        end = min(now, self._slides_until) if now <= self._expiry else now
         self.start = start = self._start(now if self._window.is_block else end, clock_offset)
+        current = now <= self._holds_until()
+        end = end if current else now
         self._forget(start)
         self.complete = current and self._blind_until <= start
+        self.moving = (bool(self._rises) and not self._window.is_block) or not self.complete
         was_falling = not current and self._descent is not None and self._descent.lows > MAX_LOWS
         self.fault = FALLING if self._falling_until > start or was_falling else ""
         self.deadline = self._next_change(now, clock_offset, current)
@@ -142,6 +154,13 @@ class Increase(Accumulator):
         if not current and self._value is not None:
             most += self._most_in(end - max(self._read_at, start))
         return float_below(min(least, most)), float_above(most)
+
+    def _holds_until(self) -> float:
+        """A reading from before a block says nothing of it, so it stands only until the next is well overdue."""
+        interval = self._read_at - self._read_before
+        if self._window.is_block and self._read_at < self.start and interval > 0 and self._expiry < math.inf:
+            return min(self._expiry, self._read_at + OVERDUE * interval)
+        return self._expiry
 
     def _oldest(self) -> list[_Rise]:
         """The rises that the window's start may lie in. The end of a glitch reaches back to its beginning."""
@@ -164,7 +183,7 @@ class Increase(Accumulator):
             )
             if current and change > self._slides_until:
                 change = math.inf
-        deadline = min(max(now, just_before(change)), self._expiry if current else math.inf)
+        deadline = min(max(now, just_before(change)), self._holds_until() if current else math.inf)
         if self._settings.max_hourly_rise is None:
             return deadline
         # The bound on a gap changes all the time, while either end of the window moves through the gap.
@@ -182,8 +201,8 @@ class Increase(Accumulator):
         """Count one change. Returns False for a reading that is too fast to believe."""
         least, most = (new - old, new - old) if new > old else self._rise_in_a_fall(old, new)
         fall = self._fall
-        # Timed from before the last change, since a coarse counter moves by a whole unit at once.
-        if most <= self._most_in(made - (self._recent[-1].time if self._recent else self._read_at)):
+        # Readings may arrive in a bunch, and a coarse counter moves by a whole unit at once.
+        if most <= self._most_in(made - self._read_before) + (self._unit or 0):
             self._glitches = 0
         elif fall and 0 <= new - fall.value <= self._most_in(made - fall.time):  # it is back from a glitch
             least, most, self._glitches = 0, new - fall.value, 0
@@ -218,10 +237,10 @@ class Increase(Accumulator):
 
         Returns what is left of this step's least rise, and the earliest time at which that may have come.
         """
-        undone = [
-            each for each in (self._jump, self._fall) if each and 2 * abs(each.step + step) <= abs(each.step)
-        ]
+        undone = [fall] if (fall := self._fall) and 2 * abs(fall.step + step) <= -fall.step else []
         excess, since = 0, self._read_at
+        if step < 0 and self._floor is not None and _is_near_or_above(new, self._floor):
+            excess = -step
         for anchor in (*self._recent, *undone):
             surplus = self._counted + least - anchor.counted - max(new - anchor.value, 0)
             if surplus > excess and _is_near_or_above(new, anchor.value):
@@ -230,7 +249,7 @@ class Increase(Accumulator):
         if not excess:
             return least, since
         self._recent = [self._lowered(anchor) for anchor in self._recent]
-        self._jump, self._fall = (each and self._lowered(each) for each in (self._jump, self._fall))
+        self._fall = self._fall and self._lowered(self._fall)
         if excess < least and since >= self._recent[0].time:
             return least - excess, since
         excess -= least
@@ -261,17 +280,18 @@ class Increase(Accumulator):
 
     def _remember(self, anchor: _Anchor, made: float) -> None:
         """Keep the readings that the counter may come back to, and notice if it keeps falling."""
-        old, new, jump, descent = anchor.value, anchor.value + anchor.step, self._jump, self._descent
+        old, new, descent = anchor.value, anchor.value + anchor.step, self._descent
+        if self._floor is None and old > GLITCH_CHANGES * abs(self._recent[-1].step if self._recent else 0):
+            self._floor = old
         self._recent = [*self._recent, anchor][-GLITCH_CHANGES:]
         if new > old:
-            if not jump or anchor.step >= jump.step or jump.time < made - self._window.seconds:
-                self._jump = anchor
+            self._unit = min(self._unit or anchor.step, anchor.step)
             if descent is not None:
                 has_ended = new >= descent.peak or descent.rises + 1 >= GLITCH_CHANGES
                 self._descent = None if has_ended else descent._replace(rises=descent.rises + 1)
             return
-        if jump and new < jump.value + jump.step // 2:
-            self._jump = None  # it has been undone
+        if self._floor is not None and not _is_near_or_above(new, self._floor):
+            self._floor = None
         if not _is_near_or_above(new, old):
             self._fall = anchor
         if not 0 <= 2 * new < old:  # that is a reset or a wrap

@@ -266,7 +266,7 @@ def build_inputs(
         bare = list(part.terms.values()) == [1.0] and not used
         # A finished block's mean jumps once a block, so a wider band would save no report and only cause asks.
         grows = confirm and all(window.function != "block_avg" for window in used)
-        trailing = any(not window.is_block for window in used)
+        trailing = any(window.is_counter or not window.is_block for window in used)
         tracker = Tracker(part, budget, bare=bare, compact=compact, grows=grows, trailing=trailing)
         trackers[part.id] = tracker
         for name, coefficient in part.terms.items():

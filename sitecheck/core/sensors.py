@@ -16,12 +16,11 @@ from typing import Any
 from sitecheck.core.inputs import SensorInput, WindowInput
 from sitecheck.core.parts import Interval
 from sitecheck.core.rules import formulas_of
-from sitecheck.core.status import OFFLINE
+from sitecheck.core.status import OFFLINE, SAME_MOMENT
 from sitecheck.core.tracker import ASSUMED, FAULTY, KNOWN, MISSING, Tracker
 
 MAX_UNPLANNED_SENSORS = 10_000  # whose readings are kept for a later plan: about 2 MB
 DRAIN_SECONDS = 0.5  # after a pause. A pipe holds 64 KB, and a node reads that in a tenth of this
-_SAME_MOMENT = 0.001  # seconds. A source may move a reading by microseconds, to keep its order
 _GAP = math.nan, math.nan
 
 
@@ -89,7 +88,7 @@ class Sensors:
             return
         if made > self.paused_at:
             sensor.queued_at, made = made, max(self.paused_at, sensor.read_at)
-        elif made <= sensor.queued_at + _SAME_MOMENT:  # a device has repeated that reading
+        elif made <= sensor.queued_at + SAME_MOMENT:  # a device has repeated that reading
             made = sensor.read_at
         self._take(sensor, value, made)
 
@@ -134,21 +133,32 @@ class Sensors:
             self._compute(now)
         if self.paused_at < math.inf and now > self.drained_at:
             self.end_pause(now)
-            self.paused_at, self.quick_after = math.inf, now + _SAME_MOMENT
+            self.paused_at, self.quick_after = math.inf, now + SAME_MOMENT
         if self.windows:
             self._move_windows(now, clock_has_stepped)
         self.deadline = min(self._expiries[0][0] if self._expiries else math.inf, self._windows_due)
         if self.paused_at < math.inf:
             self.deadline = min(self.deadline, self.drained_at)
 
-    def doubted(self, now: float) -> frozenset[str]:
-        """The sensors whose range has been disproved, now or within a window. A restart must not forget them."""
-        for name, sensor in list(self._doubted.items()):
-            means = [each.window for each in sensor.windows if not each.window.is_counter]
-            reach = max((mean.seconds * (2 if mean.is_block else 1) for mean in means), default=0)
-            if sensor.disproved_until + reach <= now:
-                del self._doubted[name]
-        return frozenset(self._doubted)
+    @property
+    def doubted(self) -> frozenset[str]:
+        """The sensors whose last number was outside their range. A restart must not forget them."""
+        return frozenset(name for name, sensor in self._doubted.items() if sensor.disproved)
+
+    def recoveries(self, now: float) -> dict[str, float]:
+        """For each sensor that is back in range while its fault is still in a window: the seconds since."""
+        ages = {}
+        for name, sensor in self._doubted.items():
+            reach = 2 * max((each.window.seconds for each in sensor.windows), default=0)  # two, for blocks
+            if now - reach < sensor.disproved_until < math.inf:
+                ages[name] = now - sensor.disproved_until
+        return ages
+
+    def note_recoveries(self, ages: Mapping[str, float], then: float) -> None:
+        """Take the `recoveries` of a time no later than `then`."""
+        for name in ages.keys() & self.by_name.keys():
+            sensor = self._doubted[name] = self.by_name[name]
+            sensor.disproved_until = max(sensor.disproved_until, then - ages[name])
 
     def doubt(self, names: Iterable[str]) -> None:
         """After a restart: assume nothing of these sensors until each has a good reading."""
@@ -184,6 +194,7 @@ class Sensors:
 
     def clear_windows(self, now: float) -> None:
         """Start every window again from the reading in hand."""
+        self.note_recoveries(dict.fromkeys(self._doubted, 0.0), now)
         for window in self.windows:
             window.clear()
             self._feed(window.sensor, [window], now)
@@ -196,7 +207,9 @@ class Sensors:
             return
         if math.isfinite(sensor.value):
             sensor.last_number = sensor.value
-        assumed = sensor.when_offline if value is OFFLINE else None
+        # Going offline must not hide a disproved range, which a monitor would assume once the site is lost.
+        is_hidden = sensor.disproved and sensor.assume_range
+        assumed = sensor.when_offline if value is OFFLINE and not is_hidden else None
         sensor.offline_until = math.inf if assumed is not None else min(sensor.offline_until, sensor.read_at)
         if math.isfinite(value):
             self._take_number(sensor, value)
@@ -218,6 +231,8 @@ class Sensors:
             if sensor.disproved:
                 sensor.disproved_until = sensor.read_at if self.paused_at == math.inf else self.drained_at
             sensor.last_number = None
+            if not sensor.windows:
+                self._doubted.pop(sensor.name, None)
             sensor.set_quality(KNOWN, self.touched)
         else:
             sensor.last_number, sensor.disproved_until, self._doubted[sensor.name] = value, math.inf, sensor
@@ -255,7 +270,9 @@ class Sensors:
         """A formula's reading dates from its newest input, and goes stale with its oldest."""
         for name, formula in self._formulas.items():
             sensor, inputs = self.by_name[name], [self.by_name[source] for source in formula.inputs]
-            made = max(self._computed_at or -math.inf, sensor.read_at, *(each.read_at for each in inputs))
+            made = max(sensor.read_at, *(each.read_at for each in inputs))
+            if not all(each.quality is KNOWN for each in inputs):
+                made = max(made, self._computed_at or -math.inf)
             sensor.stale_after = min(each.expiry for each in inputs) - made
             sensor.queued_at = max(each.queued_at for each in inputs)
             value = formula.value({each.name: each.held()[0] for each in inputs})

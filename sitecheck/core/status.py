@@ -14,6 +14,7 @@ MAX_LISTED = 20  # violations and unknown sensors named in one status; promises 
 # The reading of a sensor whose device says that it is offline. It is a NaN, so it is simply unknown to all but
 # the checker, which tells it by identity and applies `when_offline`.
 OFFLINE = float("nan")
+SAME_MOMENT = 0.001  # seconds. A source may move a repeated reading by microseconds, to keep its order
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,7 +14,9 @@ from sitecheck.core.status import MAX_LISTED, Violation
 
 NOWHERE = (math.inf, -math.inf)
 _LARGEST = sys.float_info.max
-COARSENING = 2  # bands each side of a sliding mean, when its site is in debt. So four exits span its range
+COARSENING = (
+    3  # widths added to a sliding mean's band when its site is overdrawn, so four exits span its range
+)
 _MAX_SCALE = 1e6  # keeps a growing band finite
 
 
@@ -98,7 +100,7 @@ class Tracker:
             self._loan = Loan(self.part.quiet, _anchor(least, most), self._budget)
         self._loan.lend(grant, interval)
         self._rest_within(NOWHERE)  # a loan follows every change
-        if self._slides and self.moving and self._budget.in_debt:
+        if self._slides and self.moving and self._budget.overdrawn:
             self.coarse = True  # the exact value would not last, and the site cannot afford to follow it
         else:
             self.coarse = False
@@ -142,10 +144,13 @@ class Tracker:
         if self._loan is None and self._within_rules(least, most):
             self.coarse = False
             return self.part.quiet
-        if self._slides and self._budget.in_debt and last is not None and last != self.part.quiet:
-            self.coarse = True
-            reach = COARSENING * _finite(max(last[1], most) - min(last[0], least))
-            return self._fit((least - reach, most + reach), least, most)
+        is_sliding = self._slides and self.moving and last != self.part.quiet
+        if last is not None and is_sliding and (self._budget.overdrawn or self._loan is not None):
+            # A mean keeps its direction for a while, so only the end that it has passed moves.
+            self.coarse |= self._budget.overdrawn
+            low, high = min(last[0], least), max(last[1], most)
+            reach = (COARSENING if self.coarse else 1) * _finite(high - low)
+            return self._fit((low - reach * (low < last[0]), high + reach * (high > last[1])), least, most)
         if self._loan is None:
             band = self._band_around(least, most) if self.promised else ANYTHING
             self._scale = min(self._scale * self._growth, _MAX_SCALE)

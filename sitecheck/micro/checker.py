@@ -17,7 +17,7 @@ MAX_LISTED = 20  # names in one report
 MAX_SPARE = 32  # readings kept for sensors that a later plan may have
 GATHER_MS = 1000  # sensors that return within this time cost one report
 # In hundredths of a message; `sitecheck.core.budget` explains them.
-_CREDIT, _BURST, _SOLVENT, _MAX_DEBT = 108, 800, 300, 1600
+_CREDIT, _BURST, _SOLVENT, _MAX_DEBT = 108, 800, 300, 2400
 _FAST_MS = 4000
 FALLING = " (it keeps falling, so it is not a counter)"
 

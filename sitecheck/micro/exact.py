@@ -10,7 +10,7 @@ from typing import TypeAlias
 Interval: TypeAlias = tuple[int, int]
 Coefficient: TypeAlias = tuple[int, int, int]  # (mantissa ± doubt) * 2**exponent
 
-BITS = 160
+BITS = 160  # a 32-bit float has 149 binary places
 ONE = 1 << BITS
 INF = 1 << 2300  # stands for infinity: no sum of products reaches it
 ANYTHING = (-INF, INF)

@@ -11,6 +11,7 @@ from .exact import INF, Interval
 from .part import Input
 
 BUCKETS = 32  # rises that are within this fraction of the window are kept as one
+# As in `sitecheck.core.counter`
 _GLITCH_CHANGES = 4
 _MAX_GLITCHES = _MAX_LOWS = 2
 
@@ -83,8 +84,8 @@ class Increase:
     expiry = falling_until = begins = -INF
     blind_until = INF  # the rise before this time is not known
     read_at = counted = glitches = 0
-    jump: Any = None  # the anchor before the largest step up,
-    fall: Any = None  # and before the last fall
+    read_before = floor = unit = 0
+    fall: Any = None  # the anchor before the last fall
     descent: Any = None  # its peak, its lowest reading, its new lows, and rises since
 
     def __init__(self, sensor: Input, length: int, rollover: int, rate: int) -> None:
@@ -103,7 +104,7 @@ class Increase:
         if not value or value[0] != value[1] or (self.rollover and not 0 <= value[0] <= self.rollover):
             return
         if self.last is None:
-            self.blind_until = self.read_at = now
+            self.blind_until = self.read_at = self.read_before = now
         elif value[0] == self.last:
             self.glitches = 0
         elif not self._step(self.last, value[0], now, after_gap):
@@ -112,6 +113,7 @@ class Increase:
         self.begins = max(
             self.begins, now - self.length + min((now - self.read_at) // 20, self.length // 100)
         )
+        self.read_before = self.read_at
         self.last, self.read_at, self.expiry = value[0], now, now + self.sensor.stale_after
         while self.buckets and self.buckets[0][1] <= self.begins:
             self.buckets.pop(0)
@@ -130,13 +132,13 @@ class Increase:
 
     def _step(self, old: int, new: int, now: int, after_gap: bool) -> bool:
         """Count one change. Returns False for a reading that is too fast to believe."""
-        step, rollover, fall, recent = new - old, self.rollover, self.fall, self.recent
+        step, rollover, fall = new - old, self.rollover, self.fall
         least = most = max(step, 0)
         is_fall = -10 * step > abs(old)
         if is_fall:
             most = rollover + step if rollover else max(new, 0)
             least = most if rollover and 4 * old >= 3 * rollover and 4 * new <= rollover else 0
-        if not self._is_too_fast(most, now - (recent[-1][1] if recent else self.read_at)):
+        if not self._is_too_fast(most - self.unit, now - self.read_before):
             self.glitches = 0
         elif fall and new >= fall[0] and not self._is_too_fast(new - fall[0], now - fall[1]):
             least, most, self.glitches = 0, new - fall[0], 0  # it is back from a glitch
@@ -166,8 +168,8 @@ class Increase:
 
     def _take_back(self, new: int, latest: list[int]) -> None:
         """Cut the least rise since each reading that the counter is back at, the newest first."""
-        large = [anchor for anchor in (self.jump, self.fall) if anchor]
-        excess = 0
+        large = [self.fall] if self.fall else []
+        excess = max(-latest[3], 0) if 0 < 9 * self.floor <= 10 * new else 0
         for value, time, counted, _ in self.recent + [
             a for a in large if 2 * abs(a[3] + latest[3]) <= abs(a[3])
         ]:
@@ -184,18 +186,19 @@ class Increase:
 
     def _remember(self, anchor: list[int], new: int, now: int) -> None:
         """Keep the readings that the counter may come back to, and notice if it keeps falling."""
-        old, step, jump, descent = anchor[0], anchor[3], self.jump, self.descent
+        old, step, descent = anchor[0], anchor[3], self.descent
+        if not self.floor and old > _GLITCH_CHANGES * abs(self.recent[-1][3] if self.recent else 0):
+            self.floor = old
         self.recent = (self.recent + [anchor])[-_GLITCH_CHANGES:]
         if step > 0:
-            if not jump or step >= jump[3] or jump[1] < now - self.length:
-                self.jump = anchor
+            self.unit = min(self.unit or step, step)
             if descent:
                 descent[3] += 1
                 if new >= descent[0] or descent[3] >= _GLITCH_CHANGES:
                     self.descent = None
             return
-        if jump and new < jump[0] + jump[3] // 2:
-            self.jump = None
+        if 10 * new < 9 * self.floor:
+            self.floor = 0
         if not 0 <= 2 * new < old:  # that is a reset or a wrap
             peak, lowest, lows, _ = descent or (old, old, 0, 0)
             self.descent = [peak, min(lowest, new), lows + (new < lowest), 0]

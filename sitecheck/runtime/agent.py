@@ -189,8 +189,10 @@ class Agent:
             self._local.send(message)
         self._remember()
         self._save_outbox()
-        if self._recorder is not None and (piece := self._recorder.outgoing()):
-            self._connection.send(piece)
+        if self._recorder is not None:
+            self._recorder.tick(monotonic())
+            if piece := self._recorder.outgoing():
+                self._connection.send(piece)
 
     def _time(self) -> Time:
         """The time, for the node. It is first told of any pause, since what has queued up only seems new."""
@@ -223,6 +225,8 @@ class Agent:
             *self.node.subscriptions,
             *self._record(installed.newest.record if installed.newest else None),
         ]
+        if self._recorder is not None:
+            self._recorder.follow(installed.plans)
         self._check(self._intake.follow(installed.plans))
         if self._local is None:
             topics += self._intake.topics

@@ -44,11 +44,14 @@ class Memory(NamedTuple):
     windows: Mapping[str, Any] = MappingProxyType({})
     saved_at: Time = Time(0.0, 0.0)
     machine: str = ""
+    recoveries: Mapping[str, float] = MappingProxyType({})  # see `Sensors.recoveries`
 
     def to_json(self) -> dict[str, Any]:
         """The memory as it is stored."""
         stored = {"doubted": sorted(self.doubted), "values": dict(self.values), "windows": dict(self.windows)}
-        return stored | self.saved_at._asdict() | {"machine": self.machine}
+        return (
+            stored | self.saved_at._asdict() | {"machine": self.machine, "recoveries": dict(self.recoveries)}
+        )
 
     @classmethod
     def read(cls, document: dict[str, Any]) -> "Memory":
@@ -60,6 +63,7 @@ class Memory(NamedTuple):
             field(document, "windows", dict),
             Time(number(document.get("now"), "now"), number(document.get("wall"), "wall")),
             field(document, "machine", str),
+            {name: number(age, "a recovery") for name, age in field(document, "recoveries", dict).items()},
         )
 
 
@@ -85,7 +89,7 @@ class Keeper:
         sensors, stored = self._node.checker.sensors, self._stored
         if not self._node.installed.updates:
             return None
-        doubted, values = sensors.doubted(time.now), self._intake.last_values()
+        doubted, values = sensors.doubted, self._intake.last_values()
         forced = bool(sensors.windows) and (self._windows_are_due(time) or stopping)
         if stored is not None and not forced and (doubted, values) == (stored.doubted, stored.values):
             return None
@@ -94,7 +98,8 @@ class Keeper:
                 return None
             doubted, values = doubted | (stored or Memory()).doubted, dict.fromkeys(values)
         self._stored = Memory(doubted, values)
-        return Memory(doubted, values, sensors.save_windows(time.now), time, self._machine)
+        windows, recoveries = sensors.save_windows(time.now), sensors.recoveries(time.now)
+        return Memory(doubted, values, windows, time, self._machine, recoveries)
 
     def _restore_windows(self, stored: Memory, time: Time, clock: MachineClock) -> None:
         """Windows are of use only if we know how long ago they were saved."""
@@ -104,6 +109,7 @@ class Keeper:
             self._sync_by = time.now + SYNC_SECONDS
         sensors = self._node.checker.sensors
         sensors.clock_offset = self._offset
+        sensors.note_recoveries(stored.recoveries, min(then, time.now))
         try:
             if then <= time.now:
                 sensors.restore_windows(stored.windows, then)

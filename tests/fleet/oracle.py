@@ -51,6 +51,7 @@ class ObservedWatcher(Watcher):
     def __init__(self, world):
         super().__init__(world)
         self._live, self._full, self._ended, self._mixed = {}, {}, set(), set()
+        self._newest = {}  # by site: the monitor that had the report, and the report. It outlasts a reconnect.
 
     def connect(self):
         if not self.online:
@@ -66,6 +67,9 @@ class ObservedWatcher(Watcher):
         message, newest = packet.message, self._live.get(said.site)
         if message.payload[:1] == b"{" and said.serial > getattr(self._full.get(said.site), "serial", 0):
             self._full[said.site] = said
+        monitor, had = self._newest.get(said.site, (None, None))
+        if monitor is not self.machine or said.serial > had.serial:
+            self._newest[said.site] = self.machine, said
         if message.retained:
             return
         if newest is None or said.serial > newest[0].serial:
@@ -93,11 +97,11 @@ class ObservedWatcher(Watcher):
         return self._live[site.name][0].sent
 
     def was_told_of(self, site):
-        """The ranges that were disproved when the site sent the last report, and the last full one, that came."""
+        """The ranges that were disproved at the site's last full report that came, and at the later ones."""
         full, (live, _) = self._full.get(site.name), self._live.get(site.name, (None, 0))
         if full is None or site.name in self._mixed or (live and live.connection > full.connection):
             return frozenset()
-        return full.disproved if live is None else full.disproved & live.disproved
+        return full.disproved & self._newest[site.name][1].disproved & (live or full).disproved
 
 
 class Known(NamedTuple):

@@ -115,6 +115,8 @@ def _tariffs(folder, chance, wire):
     }
     mean = chance.choice(["x3", "avg_over(x3, '2s')"])
     constraints = {"feeder": "drawn - x3 <= cap", "total": f"x2 + {mean} <= 20", "import": "net <= 9"}
+    if chance.random() < 0.3:
+        constraints["peak"] = "block_forecast(x0 + x3, '6s') <= 16"
     periods = f'[{{ hours = "08:01-08:02", value = {chance.choice([2, 8])} }}]'
     schedule = f"[schedules.cap]\nvalue = {chance.choice([12, 30])}\nperiods = {periods}\n"
     assumed = chance.choice(["unknown", "range"])

@@ -371,7 +371,7 @@ class Schedule:
         for site, share in truth.plan.sites.items():
             streamed = READINGS * sum(bool(settings.topic) for settings in share.sensors.values())
             heartbeats = 0.6 * READINGS / self.heartbeat
-            assert sent[site] <= MAX_COST * streamed + heartbeats + MAX_BURST, (
+            assert sent[site] <= MAX_COST * streamed + heartbeats + MAX_BURST * (2 if share.windows else 1), (
                 f"site {site} cost {sent[site]} messages for {streamed} readings"
             )
         world.counts["costs"] += 1

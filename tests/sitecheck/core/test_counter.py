@@ -49,6 +49,18 @@ def test_silence_does_not_drain_the_window():
     assert window.bounds(28.1, 0) is None
 
 
+def test_a_block_with_no_reading_is_unknown_once_one_is_overdue():
+    window = feed(make("block_increase", stale_after=900), [(time, 10.0 * time) for time in range(0, 19, 2)])
+    assert [window.bounds(time, 0) for time in (19, 20.5, 23.5)] == [(80, 80), (0, 0), None]
+
+
+def test_a_repeated_reading_does_not_move_the_window_back():
+    window = make("increase")
+    for time in range(0, 60, 5):
+        feed(window, [(time, float(time))]).bounds(time + 2, 0)
+        assert time < 10 or feed(window, [(time + 1e-6, float(time))]).bounds(time + 2, 0) == (10, 10)
+
+
 def test_the_silence_of_a_device_that_sends_every_change_is_no_rise():
     window = feed(make("increase", stale_after=math.inf), [(0, 0.0), (20, 50.0)])
     assert [window.bounds(time, 0) for time in (29, 30)] == [(50, 50), (0, 0)]

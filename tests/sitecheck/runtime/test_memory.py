@@ -92,6 +92,18 @@ def test_a_retained_value_counts_after_a_restart_only_if_it_is_the_last_known(tm
     assert verdict_after_a_restart(world, site) == verdict
 
 
+def test_restarts_do_not_keep_an_old_fault_in_a_window(tmp_path):
+    world, site = fleet(tmp_path, "avg_over(x, '1m') <= 50", max=40, when_unknown="range")
+    world.feed("x", x=-999)
+    verdicts = []
+    for _ in range(3):
+        world.feed("x", x=1)
+        world.run(40, step=1)
+        site.lose_power()
+        verdicts.append(verdict_after_a_restart(world, site, x=1))
+    assert verdicts == ["unknown", "ok", "ok"]
+
+
 def test_a_sensor_that_flaps_all_day_causes_few_writes_and_is_never_forgotten(tmp_path):
     world, site = fleet(tmp_path, "x <= 50", max=40, when_unknown="range")
     writes = 0
