@@ -55,7 +55,7 @@ _MIN_SWINGS = 4  # caps the margins, which for a history with no swing would lea
 
 # The size of a draw, set so that a pass takes a fraction of a second. A cell is one part on one row
 _CELLS = 2_500_000  # if the fleet is small enough
-_MAX_CELLS = 7_000_000
+_MAX_CELLS = 7_000_000  # a larger fleet gets shorter windows, so that a pass stays under a second
 _MIN_ROWS, _MAX_ROWS = 64, 768  # W: long enough for bands to be left, and to hold a few daily cycles
 _MIN_SCENARIOS, _MAX_SCENARIOS = 15, 200  # N: each is one drift, and fewer would not show their spread
 _ENTRIES_PER_CELL = 10  # this many entries of A take as long as one part

@@ -28,7 +28,7 @@ _SAMPLED_PARTS = 100  # enough for a mean
 
 # Outliers
 _OUTLIER_QUANTILES = 0.002, 0.998  # beyond these is a tenth of the usual target, so it is clipped
-_BULK_QUANTILES = 0.02, 0.98
+_BULK_QUANTILES = 0.02, 0.98  # still ordinary readings, even if one in a hundred is a glitch
 _MAX_BULK_WIDTHS = 3  # and so is anything this far outside the bulk, such as a frequent error code
 _SAMPLED_ROWS = 4000  # leaves eight beyond each outlier quantile
 

@@ -27,7 +27,7 @@ from sitecheck.core.exact import ONE
 
 # What goes through the real checkers, of each block. All blocks then take a fraction of the fit's own time
 MAX_CELLS = 40_000  # rows x terms
-MAX_ROWS = 2_000
+MAX_ROWS = 2_000  # a row has a cost of its own, however few its terms
 _WINDOW_COST = 6  # a window takes a checker about this many terms' time more
 _MIN_ROWS = 6  # a site's first report is not counted, so fewer would show next to nothing
 _MANY_MESSAGES = 0.5  # of streaming's. With heartbeats and longer messages on top, little saving is left

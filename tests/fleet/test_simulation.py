@@ -181,6 +181,15 @@ def spend_without_limit(patch):
 
 WRONG = "wrong ok|wrongly violated|broken promise"
 STUCK = "no right verdict|monitors disagree"
+# Few schedules show these faults. To keep the suite quick, the search skips this many that do not.
+SKIPPED = {
+    believe_a_run_that_was_replaced: 110,
+    forget_a_disproved_range_at_a_restart: 100,
+    date_a_backlog_at_the_resume: 75,
+    rest_violated_on_an_old_block: 203,
+    take_every_fall_for_jitter: 117,
+    never_ask_again_after_a_slow_report: 350,
+}
 
 
 @pytest.mark.parametrize(
@@ -210,6 +219,7 @@ STUCK = "no right verdict|monitors disagree"
 )
 def test_the_simulation_fails_when_a_rule_is_removed(monkeypatch, weaken, family, wire, failure):
     weaken(monkeypatch.setattr)
+    skipped = SKIPPED.get(weaken, 0)
     with pytest.raises(AssertionError, match=failure):
-        for seed in seeds(family, 400, wire):
+        for seed in seeds(family, skipped + 400, wire)[skipped:]:
             run(seed)
