@@ -97,12 +97,11 @@ class Lender:
             else:
                 self._open.pop(tally, None)
 
-    def heard(self, site: str, now: float, heartbeat: float) -> None:
+    def heard(self, site: str, now: float) -> None:
         """Note a report from a site, once it is in the ledger."""
         if asked := self._asked.get(site):
             for tally, ask in list(asked.items()):
-                # This is probably the answer. If the broker dropped the ask, that waits for a heartbeat, like any loss.
-                ask.heard, ask.pause = True, max(ask.pause, heartbeat)
+                ask.heard = True
                 if 2 * _width(tally, site) < ask.width:
                     del asked[tally]
                     if ask.at == self._sent_at:

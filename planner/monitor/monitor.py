@@ -201,8 +201,8 @@ class Monitor:
         elif (entry := self._rosters.on_entry(site, payload, now)) is not None:
             self._evidence.note_settings(entry)
         self._update_site(record, heard=kind == "report" and not message.retained)
-        if kind == "report" and self._roster.confirm and record.latest is not None:
-            self._lender.heard(site, now, record.latest.heartbeat)
+        if kind == "report" and self._roster.confirm:
+            self._lender.heard(site, now)
 
     def _on_report(self, record: SiteRecord, payload: bytes, retained: bool) -> None:
         if is_update(payload):

@@ -48,7 +48,7 @@ class _Fleet:
             for name, site in plan.sites.items()
         }
         self.wires = {name: Wire(plan, name) for name in plan.sites}
-        self._confirm, self._heartbeat = plan.confirm, plan.heartbeat
+        self._confirm = plan.confirm
         self._promises: dict[str, Mapping[str, Interval]] = {}  # each site's last
         self._spoke: dict[str, None] = {}  # the sites whose promises `slide` must look at again
         self.ledger = Ledger(Roster.of(plan))
@@ -116,7 +116,7 @@ class _Fleet:
         self.wires[site].report(status, row, now)
         self._promises[site], self._spoke[site] = status.promises, None
         moved = self.ledger.enter(site, status)
-        self._lender.heard(site, self._lender_time, self._heartbeat)
+        self._lender.heard(site, self._lender_time)
         self.moved.update(dict.fromkeys(moved))
         return moved
 
