@@ -33,6 +33,11 @@ def test_the_fleet_stays_safe_and_the_verdicts_true(family, wire):
     assert family != "lending" or counts["asks"] > 40
 
 
+@pytest.mark.parametrize("seed", [4871, 6082])
+def test_a_lost_ask_is_repeated_though_its_site_has_reported_since(seed):
+    assert run(seed)["recoveries"]
+
+
 def test_the_faults_deliver_messages_stale_enough_to_be_refused():
     assert any(run(seed)["refused"] for seed in seeds("moving", 100))
 
