@@ -221,6 +221,8 @@ class Increase(Accumulator):
             after_gap or since < self._read_at or (self._window.is_block and self._slides_until < math.inf)
         )
         self._record(_Rise(min(math.nextafter(since, math.inf), made) if spread else made, made, least, most))
+        if fall and _is_near_or_above(new, fall.value) and not _is_near_or_above(old, fall.value):
+            self._spread_over_glitch(fall, new - old)
         self._remember(_Anchor(old, self._read_at, self._counted - least, new - old), made)
         return True
 
@@ -260,6 +262,18 @@ class Increase(Accumulator):
             self._rises[place] = rise._replace(least=rise.least - cut)
             self._least, excess = self._least - cut, excess - cut
         return 0, self._read_at
+
+    def _spread_over_glitch(self, fall: _Anchor, step: int) -> None:
+        """The counter is back from a fall. If that was a glitch, its readings do not say when it rose."""
+        if fall.time < self._recent[0].time and 2 * step < -fall.step:  # it has counted up from a reset
+            return
+        rises, inside = self._rises, []
+        while rises and rises[-1].last > fall.time:
+            inside.append(rises.pop())
+        if inside:
+            first = min(inside[-1].first, math.nextafter(fall.time, math.inf))
+            least, most = sum(rise.least for rise in inside), sum(rise.most for rise in inside)
+            rises.append(_Rise(first, inside[0].last, least, most))
 
     def _lowered(self, anchor: _Anchor) -> _Anchor:
         return anchor._replace(counted=min(anchor.counted, self._counted))

@@ -161,6 +161,11 @@ class Increase:
         ]
         self.counted += least
         self._take_back(new, anchor)
+        is_back = fall and 10 * (fall[0] - new) <= abs(fall[0]) < 10 * (fall[0] - old)
+        if is_back and (fall[1] >= self.recent[0][1] or 2 * step >= -fall[3]):
+            for bucket in buckets:  # the readings of a glitch do not say when it rose
+                if bucket[1] > fall[1]:
+                    bucket[0] = min(bucket[0], fall[1] + 1)
         self._remember(anchor, new, now)
         if is_fall:
             self.fall = anchor

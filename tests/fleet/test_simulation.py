@@ -33,9 +33,12 @@ def test_the_fleet_stays_safe_and_the_verdicts_true(family, wire):
     assert family != "lending" or counts["asks"] > 40
 
 
-@pytest.mark.parametrize("seed", [4871, 6082])
-def test_a_lost_ask_is_repeated_though_its_site_has_reported_since(seed):
-    assert run(seed)["recoveries"]
+RARE = {4871: "lost ask, compact", 6082: "lost ask, JSON", 15524: "a rise within a glitch"}
+
+
+@pytest.mark.parametrize("seed", RARE, ids=RARE.values())
+def test_schedules_that_show_a_rare_fault(seed):
+    assert run(seed)["promises checked"]
 
 
 def test_the_faults_deliver_messages_stale_enough_to_be_refused():

@@ -43,6 +43,14 @@ def test_merging_the_steps_of_a_noisy_counter_only_widens_its_bounds(monkeypatch
     assert all(wide[0] <= tight[0] <= tight[1] <= wide[1] for wide, tight in zip(merged, exact, strict=True))
 
 
+@pytest.mark.parametrize("settings", [{}, {"max_hourly_rise": 5 * 3600}])
+def test_a_rise_within_a_glitch_is_not_dated_by_it(settings):
+    """The counter may have reached 1003 by second 21, before the window."""
+    readings = [(time, 1000.0) for time in range(21)] + [(21, 0.0), (23, 1.0)]
+    readings += [(time, 1003.0) for time in range(24, 33)]
+    assert feed(make("increase", **settings), readings).bounds(32, 0)[0] == 0
+
+
 def test_silence_does_not_drain_the_window():
     window = feed(make("increase", stale_after=8), [(time, 10.0 * time) for time in range(21)])
     assert window.bounds(20, 0) == window.bounds(28, 0) == (100, 100)
