@@ -156,7 +156,7 @@ class MeteredSite(Site):
         # A node remembers a fault only for its present windows, and not for those that a replan may add.
         reach = max((window.seconds for plan in self.plans for window in plan.windows.values()), default=0)
         for sensor, (_, last) in list(self.disproved_at.items()):
-            if sensor not in self.disproved and last < self.world.now - min(reach, 3):
+            if sensor not in self.disproved and last <= self.world.now - min(reach, 3):
                 del self.disproved_at[sensor]
         self.intake = Intake("retained", (), lambda: True, ErrorCounter("bad lines"))
         self.intake.follow(self.disk.plans)
@@ -243,6 +243,10 @@ class MeteredSite(Site):
             self.backlog_of_pause.append((topic, sample, messages))
             return
         node = self.machine
+        for message in messages[:-1]:  # a device's "online" comes first, and the node may crash on it
+            self.receive(Received(*message))
+            if self.machine is not node:
+                return
         for sensor, way in self._sensors.items():
             if way[0] == topic and isinstance(sample.value, float):
                 if not way[1] <= sample.value <= way[2]:
@@ -250,9 +254,7 @@ class MeteredSite(Site):
                 elif self.disproved.pop(sensor, None):
                     self.disproved_at[sensor] = way, sample.made
         self.has_had.add(topic)
-        for message in messages:
-            if self.machine is node:
-                self.receive(Received(*message))
+        self.receive(Received(*messages[-1]))
         if self.machine is node:
             self.has_known.add(topic)
 
