@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 from planner.history.load import History
 from planner.spec.model import Constraint, Sensor
 from sitecheck.core.calendar import MIN_WINDOW, Blocks
-from sitecheck.core.counter import JITTER
+from sitecheck.core.counter import JITTER, OVERDUE
 from sitecheck.core.formula import Formula
 from sitecheck.core.parts import Interval
 from sitecheck.core.rules import Window, formulas_of
 from sitecheck.core.settings import SensorSettings
+from sitecheck.core.status import SAME_MOMENT
 from sitecheck.core.windows import MIN_TICKS_PER_WINDOW, accumulator
 
 Floats = NDArray[np.float64]
@@ -224,6 +225,8 @@ def _rises(window: Window, readings: _Readings, now: Floats, latest: Ints) -> tu
         slides = np.minimum(JITTER * np.diff(times, prepend=-np.inf), window.seconds / MIN_TICKS_PER_WINDOW)
         starts = (np.minimum(now, (times + slides)[last]) if goes_stale else now) - window.seconds
     known = (latest >= 0) & (now <= readings.expiry[latest]) & (times[0] <= starts)
+    if window.is_block and goes_stale:
+        known &= ~_is_overdue(times, counts, last, starts, now)
     starts, last = starts[known], last[known]
     first = np.minimum(np.searchsorted(times, starts, side="right") - 1, last)
     # A step across the window's start is not certain if it spans a gap, or the start of a block.
@@ -235,6 +238,15 @@ def _rises(window: Window, readings: _Readings, now: Floats, latest: Ints) -> tu
     lost = (counts[last] - rises) - earlier  # exactly what each subtraction rounded away
     low = np.where(lost[0] < 0, np.nextafter(least, -np.inf), least)
     return known, WindowSeries(least, low, np.where(lost[1] > 0, np.nextafter(most, np.inf), most))
+
+
+def _is_overdue(times: Floats, counts: Floats, last: Ints, starts: Floats, now: Floats) -> Flags:
+    """The rows on which a block has had no reading, though one is well overdue."""
+    is_repeat = np.r_[False, (np.diff(counts) == 0) & (np.diff(times) < SAME_MOMENT)]
+    moments = np.unique(times[~is_repeat])
+    place = np.searchsorted(moments, times[last], side="right") - 1
+    read_at, interval = moments[place], np.diff(moments, prepend=-np.inf)[place]
+    return np.asarray((read_at < starts) & (now > read_at + OVERDUE * interval))
 
 
 def _held_means(window: Window, readings: _Readings, now: Floats, latest: Ints) -> tuple[Flags, WindowSeries]:
