@@ -147,6 +147,7 @@ class MeteredSite(Site):
         self.has_known = set()  # topics whose newest sample some run of this site has had
         self.disproved = {}  # sensors whose last number was out of range, with their topic and range then
         self.disproved_at = {}  # when each last was
+        self.steps = []  # of the wall clock: when, and by how much
         self._sensors = {}
         super().__init__(world, name)
 
@@ -317,6 +318,7 @@ class MeteredSite(Site):
 
     def step_clock(self, error):
         self.resume()
+        self.steps.append((self.world.now, abs(self.world.epoch + error - self.clock_error)))
         self.clock_error, self.clock_is_set = self.world.epoch + error, True
         self.tick()
 

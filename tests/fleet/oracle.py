@@ -200,6 +200,8 @@ class Truth:
         has_window = any((function, sensor, length) == w[:3] for p in site.plans for w in p.windows.values())
         if skew > length / 4 or not has_window:  # it is as good as lost
             return self._lost(function, sensor, frozenset())
+        if function.startswith("block"):  # a step too small to discard a block leaves its start where it was
+            skew += sum(step for at, step in site.steps if at > now - 2 * length and step <= length / 20)
         block = now - now % length
         now = max(now, block + 1e-9)
         if "increase" in function:
