@@ -248,7 +248,9 @@ class Truth:
             return Known(0.0, 0.0, usable=False, slack=math.inf)
         # Nobody can tell a glitch until the counter is back, or if they did not see it begin.
         shown = next((sample for sample in reversed(samples) if sample.value is not None), last)
-        if shown.glitch or (glitches and (not undisturbed or "falling" in glitches)):
+        since = (sample for sample in samples if sample.made > site.disturbed_at and sample.value is not None)
+        saw_it_begin = undisturbed and not next(since, last).glitch
+        if shown.glitch or (glitches and (not saw_it_begin or "falling" in glitches)):
             return ANYTHING
         fresh = last.value is not None and now <= last.made + settings.stale_after + 0.001
         has_last = fresh and settings.topic in site.has_had and site.disturbed_at < last.made - 2
