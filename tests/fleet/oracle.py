@@ -208,15 +208,16 @@ class Truth:
             known = self._rise(site, sensor, length, block if function == "block_increase" else None)
             return known._replace(slack=known.slack + 8 * skew)
         if function == "block_forecast":
-            past, level = self._mean(site, sensor, block, now), self._level(site, sensor)
+            past, level = self._mean(site, sensor, block, now, skew), self._level(site, sensor)
             known = _total([(past, (now - block) / length), (level, (block + length - now) / length)])
         else:
             end = now if function == "avg_over" else block
-            known = self._mean(site, sensor, end - length, end)
+            known = self._mean(site, sensor, end - length, end, skew)
         lag = length / 100 if function == "avg_over" else skew  # a moving average is judged this often
         return known._replace(slack=_ROUNDING + 30 * lag / length)
 
-    def _mean(self, site, sensor, start, end):
+    def _mean(self, site, sensor, start, end, skew):
+        """A gap that is shorter than the site's clock error may lie in another block by that clock."""
         _, settings, low, high = self.sensors[sensor]
         samples = site.world.meters.samples[settings.topic]
         total, covered, until = 0.0, 0.0, end
@@ -232,7 +233,7 @@ class Truth:
         disproved = way == (settings.topic, low, high) and (
             last > start + _ROUNDING or sensor in site.disproved
         )
-        usable = gap < _ROUNDING or (settings.assume_range and not disproved)
+        usable = gap < _ROUNDING + skew or (settings.assume_range and not disproved)
         return Known((total + gap * low) / (end - start), (total + gap * high) / (end - start), usable)
 
     def _rise(self, site, sensor, length, block):
