@@ -347,6 +347,7 @@ class Schedule:
 
     def await_agreement(self):
         self.watchers.append(new := self.world.join(ObservedWatcher(self.world)))
+        new.delay = self.watchers[0].delay  # or they would see a sensor that keeps going stale out of step
         self.await_(
             lambda: new.machine.settled and new.verdicts == self.watchers[0].verdicts, "monitors disagree"
         )
