@@ -245,11 +245,12 @@ class Truth:
         recent = [sample for sample in samples[-40:] if sample.made > now - 2 * length - settings.stale_after]
         glitches = [sample.glitch for sample in recent if sample.glitch not in ("", "null")]
         undisturbed = site.disturbed_at < now - 2 * length - settings.stale_after
-        if undisturbed and [sample.glitch for sample in samples[-5:]] == ["falling"] * 5:
+        seen = [sample for sample in samples if sample.made > site.disturbed_at]
+        if undisturbed and [sample.glitch for sample in seen[-5:]] == ["falling"] * 5:
             return Known(0.0, 0.0, usable=False, slack=math.inf)
         # Nobody can tell a glitch until the counter is back, or if they did not see it begin.
         shown = next((sample for sample in reversed(samples) if sample.value is not None), last)
-        since = (sample for sample in samples if sample.made > site.disturbed_at and sample.value is not None)
+        since = (sample for sample in seen if sample.value is not None)
         saw_it_begin = undisturbed and not next(since, last).glitch
         if shown.glitch or (glitches and (not saw_it_begin or "falling" in glitches)):
             return ANYTHING
