@@ -136,7 +136,8 @@ class Increase(Accumulator):
         self._forget(start)
         self.complete = current and self._blind_until <= start
         self.moving = (bool(self._rises) and not self._window.is_block) or not self.complete
-        was_falling = not current and self._descent is not None and self._descent.lows > MAX_LOWS
+        is_unseen = not current or self._read_at <= start  # so nothing shows that a fall has ended
+        was_falling = is_unseen and self._descent is not None and self._descent.lows > MAX_LOWS
         self.fault = FALLING if self._falling_until > start or was_falling else ""
         self.deadline = self._next_change(now, clock_offset, current)
         is_bounded = self._settings.assume_range or self._settings.max_hourly_rise is not None

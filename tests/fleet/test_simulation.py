@@ -33,7 +33,12 @@ def test_the_fleet_stays_safe_and_the_verdicts_true(family, wire):
     assert family != "lending" or counts["asks"] > 40
 
 
-RARE = {4871: "lost ask, compact", 6082: "lost ask, JSON", 15524: "a rise within a glitch"}
+RARE = {
+    4871: "lost ask, compact",
+    6082: "lost ask, JSON",
+    15524: "a rise within a glitch",
+    97452: "a falling counter in a new block",
+}
 
 
 @pytest.mark.parametrize("seed", RARE, ids=RARE.values())
