@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import random
 import socket
 import threading
 from collections.abc import Iterator
@@ -15,6 +16,9 @@ from broker.common.errors import InputError
 
 HOST = "127.0.0.1"
 _UNSUPPORTED_VERSION = b"\x20\x02\x00\x01"  # a CONNACK
+_PORTS = range(20_000, 32_768)  # ephemeral ports start at 32,768 on Linux, and higher elsewhere
+_MAX_CLAIMS = 50  # each holds a file descriptor. A cluster of three brokers needs 12 at once
+_claims: list[socket.socket] = []
 
 
 class _ReadAhead(StreamReaderAdapter):  # type: ignore[misc]
@@ -68,10 +72,25 @@ class _Mqtt3Broker(Broker):  # type: ignore[misc]
 
 
 def free_port() -> int:
-    """A loopback port that nothing listens on."""
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return int(probe.getsockname()[1])
+    """A loopback port that nothing listens on, and that nothing will take while its server starts.
+
+    The system gives ephemeral ports to outgoing connections at any moment, so this one is from below that range.
+    Other callers, in any process, pass it over while we hold the UDP port of the same number.
+    """
+    for port in random.SystemRandom().sample(_PORTS, 100):
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind((HOST, port))
+            with socket.socket() as probe:
+                probe.bind((HOST, port))
+        except OSError:
+            claim.close()
+            continue
+        _claims.append(claim)
+        if len(_claims) > _MAX_CLAIMS:
+            _claims.pop(0).close()
+        return port
+    raise InputError(f"found no free port on {HOST} from {_PORTS[0]} to {_PORTS[-1]}. Close some servers.")
 
 
 @contextmanager

@@ -22,11 +22,8 @@ def single_server(folder, start, more=""):
 class Cluster:
     def __init__(self, folder, start):
         self.folder, self.start = folder, start
-        ports = set()
-        while len(ports) < 12:
-            ports.add(free_port())
         self.ports = {
-            kind: [ports.pop() for _ in range(3)] for kind in ("CLIENT", "MONITOR", "CLUSTER", "MQTT")
+            kind: [free_port() for _ in range(3)] for kind in ("CLIENT", "MONITOR", "CLUSTER", "MQTT")
         }
         self.urls = [f"mqtt://127.0.0.1:{port}" for port in self.ports["MQTT"]]
         self.servers = [self.start_server(index) for index in range(3)]
