@@ -13,6 +13,7 @@ from broker.common.text import escape_control, join_truncated, pluralize
 from planner.cli.flags import Details, SpecPath, duration, share
 from planner.cli.output import progress, refuse_overwrite
 from planner.cli.table_flags import with_table_flags
+from planner.learn import FALSE_ALARMS, MESSAGES
 from sitecheck.core.rules import MAX_WINDOW, MIN_WINDOW
 from sitecheck.table import TableOptions
 from sitecheck.table.flags import format_options
@@ -20,8 +21,6 @@ from sitecheck.table.flags import format_options
 if TYPE_CHECKING:
     from planner.history.load import History
     from planner.learn.document import SpecDocument
-
-FALSE_ALARMS, MESSAGES = "1%", "10%"
 
 app = typer.Typer()
 log = logging.getLogger(__name__)
@@ -67,7 +66,7 @@ def learn(
             metavar="PERCENT",
             help="Target false-alarm rate. Limits are widened to meet it in cross-validation on the history.",
         ),
-    ] = FALSE_ALARMS,
+    ] = f"{FALSE_ALARMS:.0%}",
     window: Annotated[
         str | None,
         typer.Option(
@@ -82,7 +81,7 @@ def learn(
             help="Message budget for constraints that span sites, as a percentage of streaming. "
             "With 0, only single-site constraints are learned.",
         ),
-    ] = MESSAGES,
+    ] = f"{MESSAGES:.0%}",
     details: Details = False,
     *,
     table: TableOptions,
@@ -98,13 +97,11 @@ def learn(
         raise InputError("--window: give a length of time from 1s to 366d.")
     if not (files := history or accept) or (history and accept):
         raise InputError("give either --history FILE, to learn constraints, or --accept FILE, to widen them.")
-    if accept and (
-        keep_pruning or left_out or window or (false_alarms, messages) != (FALSE_ALARMS, MESSAGES)
-    ):
+    if accept and (keep_pruning or left_out or window or (target, budget) != (FALSE_ALARMS, MESSAGES)):
         raise InputError(
             "--accept only moves limits. Leave out --keep-pruning, --hold-out, --false-alarms, --window and --messages."
         )
-    if keep_pruning and (window or messages != MESSAGES):
+    if keep_pruning and (window or budget != MESSAGES):
         raise InputError("--keep-pruning keeps each constraint's window. Leave out --window and --messages.")
     refuse_overwrite(output, spec, *list_files(files))
     if accept:

@@ -18,6 +18,7 @@ from broker.common.files import write_atomic
 
 _PACKAGES = ("sitecheck", "broker", "paho.mqtt")
 _UNUSED = (
+    "broker/client/retained.py",
     "broker/server/",
     "sitecheck/micro/",
     "paho/mqtt/publish.py",

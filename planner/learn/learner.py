@@ -16,6 +16,7 @@ from broker.common.errors import InputError
 from broker.common.text import pluralize
 from planner.history.load import History, load_history
 from planner.history.paths import DataPaths
+from planner.learn import FALSE_ALARMS, MESSAGES
 from planner.learn.candidates import AllowedRegion
 from planner.learn.constraint import LearnedConstraint, quote_sensor
 from planner.learn.limits import MIN_SAMPLES
@@ -29,8 +30,6 @@ from sitecheck.table.options import DETECT, TableOptions
 MIN_ROWS = 100  # the forecast learns from half of them, which leaves MIN_SAMPLES after a window has filled
 MIN_WINDOWS = 10  # two in each fold
 MAX_SENSORS = 5_000  # the work and the memory grow with the square of this
-FALSE_ALARMS = 0.01  # of the rows: a quarter of an hour a day
-MESSAGES = 0.1  # of streaming's, so that a learned spec is still far quieter than streaming
 MAX_WIDENING = 3.0  # a row further out than this is an event, which no useful limit would cover
 DRIFT_ROOM = 1.25  # halves the false alarms on a real pump rig; see docs/background/detection.md
 FORECAST_PARTS = 4  # false alarms come in spells, which an average over the whole test would hide

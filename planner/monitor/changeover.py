@@ -65,7 +65,7 @@ class Changeovers:
             return schedule.next_switch(wall)
         skew, delay = (0, 0) if self._instant else (allowed_skew(blocks.seconds), changeover(blocks.seconds))
         start, end = blocks.at(wall)
-        before = blocks.at(start - blocks.seconds / 2)[0]
+        before = blocks.before(start)
         was_held_for = tally.counts_since
         tally.holding = tally.limit.finished and not start + delay <= wall < end - skew
         if tally.limit.finished:
@@ -77,6 +77,6 @@ class Changeovers:
             for site in list(tally.promises):
                 tally.enter(site, tally.limit.members[site], None)
         if schedule is not None:  # a block is judged by the period in which it began
-            began = blocks.at(tally.counts_since - blocks.seconds / 2)[0] if tally.limit.finished else start
+            began = blocks.before(tally.counts_since) if tally.limit.finished else start
             tally.set_period(schedule.period_at(began))
         return min(time for time in (start + skew, start + delay, end - skew, end) if time > wall)

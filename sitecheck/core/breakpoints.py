@@ -11,8 +11,7 @@ import math
 from collections.abc import Collection, Iterable
 
 from sitecheck.core.rules import SitePlan
-
-_PER_WINDOW = 400  # a window itself merges readings that are closer together than this
+from sitecheck.core.windows import EXACT_ENTRIES
 
 
 class Breakpoints:
@@ -53,7 +52,7 @@ class Breakpoints:
                     times.add(switch)
                     switch = self._switches[schedule] = schedule.next_switch(max(switch, last))
         for length, noted in self._noted.items():
-            if now - noted >= length / _PER_WINDOW:
+            if now - noted >= length / EXACT_ENTRIES:  # the window itself merges closer readings
                 self._noted[length] = now
                 heapq.heappush(self._leaving, now + length)
         for sensor in read:

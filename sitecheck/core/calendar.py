@@ -84,6 +84,10 @@ class Blocks(NamedTuple):
                 return self._midnight(first), end
             first = following
 
+    def before(self, start: float) -> float:
+        """When the block began that ends at `start`."""
+        return self.at(start - MIN_WINDOW / 2)[0]
+
     def to_json(self) -> float | list[str]:
         """Seconds, or `["1d" or "1mo", zone]`."""
         return [_UNITS[self.seconds], self.zone] if self.zone else self.seconds

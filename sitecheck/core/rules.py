@@ -164,7 +164,7 @@ class Window(NamedTuple):
         if not self.is_block:
             return wall
         start = self.block(wall)[0]
-        return self.block(start - MIN_WINDOW / 2)[0] if self.function == "block_avg" else start
+        return self.blocks.before(start) if self.function == "block_avg" else start
 
     def span(self, low: float, high: float) -> tuple[float, float]:
         """The values that it can take, given its sensor's declared range."""
