@@ -90,14 +90,16 @@ def _missing_readings(outcome: Outcome) -> list[Finding]:
 def _with_confirm(outcome: Outcome) -> list[Finding]:
     if outcome.with_confirm is None:
         return []
-    (alerts, total), comparison = outcome.with_confirm, outcome.comparison
+    (alerts, total, at_risk), comparison = outcome.with_confirm, outcome.comparison
     if total is None:
         rest = "; add --confirm to this replay for the cost"
     else:
         rest = f", for {comparison.amount(total)} {comparison.basis}"
     if alerts.too_short:
         rest += f"; --for would hide {pluralize(alerts.too_short, 'real violation')}"
-    return [Finding("with --confirm", "exact", f" verdicts{rest}")]
+    if at_risk:
+        return [Finding("with --confirm", "at_risk", f" on {percent(at_risk, outcome.rows)} of rows{rest}")]
+    return [Finding("with --confirm", "exact" if at_risk == 0 else "mostly exact", f" verdicts{rest}")]
 
 
 def _by_sensor(counts: dict[str, int]) -> str:

@@ -35,6 +35,7 @@ class WithConfirm(NamedTuple):
 
     alerts: Alerts
     total_bytes: float | None
+    at_risk_rows: int | None  # a window can leave some. None if it was not run, and the plan has a window
 
 
 @dataclass(frozen=True)
@@ -251,8 +252,10 @@ def _with_confirm(trial: Trial, timers: Timers, hold: float) -> WithConfirm | No
     if np.array_equal(verdicts, run.verdicts):
         return None
     if len(history.times) * sum(len(c.terms) for c in plan.constraints.values()) > MAX_SECOND_RUN:
-        return WithConfirm(count_alerts(plan, history.times, verdicts, truth, hold), None)
+        alerts = count_alerts(plan, history.times, verdicts, truth, hold)
+        return WithConfirm(alerts, None, None if plan.windows else 0)
     second = run_fleet(replace(plan, confirm=True), history, lambda step: None, trial.readings)
     alerts = count_alerts(plan, history.times, second.verdicts, truth, hold)
     traffic = plan_traffic(plan, second.wires, aliases=plan.compact)
-    return WithConfirm(alerts, traffic.cost(timers).total)
+    at_risk = trial.count((second.verdicts == AT_RISK).any(axis=0))
+    return WithConfirm(alerts, traffic.cost(timers).total, at_risk)

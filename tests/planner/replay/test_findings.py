@@ -160,7 +160,15 @@ def test_what_confirm_would_change_is_what_it_does_change(tmp_path):
     one_way = tried(tmp_path, meters("ab"), {"total": "a + b <= 110"}, rows)
     exact = replay(replace(one_way.plan, confirm=True), one_way.history)
     assert one_way.alerts.counts["false"] > 0
-    assert one_way.with_confirm == (exact.alerts, exact.comparison.total("plan"))
+    assert one_way.with_confirm == (exact.alerts, exact.comparison.total("plan"), 0)
+
+
+@pytest.mark.parametrize(("max_second_run", "claim"), [(0, "mostly exact verdicts"), (10**6, "at_risk on")])
+def test_confirm_is_not_said_to_be_exact_on_a_sliding_mean(tmp_path, monkeypatch, max_second_run, claim):
+    monkeypatch.setattr("planner.replay.outcome.MAX_SECOND_RUN", max_second_run)
+    rows = wandering(4, sensors=2).tolist()
+    outcome = tried(tmp_path, meters("ab"), {"total": "avg_over(a + b, '5m') <= 110"}, rows)
+    assert f"with --confirm {claim}" in text_of(outcome)
 
 
 @pytest.mark.parametrize("max_second_run", [0, 1000])
