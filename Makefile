@@ -21,7 +21,7 @@ simulate: .venv/installed-dev
 	$(BIN)/python -m tests.fleet.schedule $(SCHEDULES)
 
 bench: .venv/installed-dev
-	set -e; for name in planning fitting learning checking node_memory micro monitoring latency confirming noisy rollout paging recording; do \
+	set -e; for name in planning fitting learning checking node_memory micro monitoring latency confirming noisy windowed rollout paging recording; do \
 		$(BIN)/python -m benchmarks.$$name; done
 
 # Installs the wheel outside the checkout, and runs the demo and the node's bundle there.

@@ -5,6 +5,7 @@ The nodes and the monitor are the real state machines, on the fault simulation's
 
 import random
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,18 +29,34 @@ class Outcome(NamedTuple):
     whole_cost: float  # with the change itself
 
 
-def trial(sites: int, round_trip: float, load: float, seconds: int = 100, gaussian: bool = False) -> Outcome:
-    """The load goes from 60% of the limit to `load` times it. Sites differ, and read at different moments."""
-    names, chance = [f"m{number}" for number in range(sites)], random.Random(0)
+def confirming_fleet(sensors: Mapping[str, object], total: str, round_trip: float, epoch: float = 0) -> World:
+    """A connected fleet with one sensor at each site, under one constraint, `total`."""
     with tempfile.TemporaryDirectory() as folder:
-        constraints, top = {"total": f"sum(m*) <= {5 * sites}"}, {"wire": "compact", "heartbeat": "4h"}
-        plan = plan_of(Path(folder), meters(names, 12), constraints, top, confirm=True)
-    world, roster = World(names), Roster.of(plan, Revision(1, "p"))
+        top = {"wire": "compact", "heartbeat": "4h"}
+        plan = plan_of(Path(folder), sensors, {"total": total}, top, confirm=True)
+    world, roster = World(list(sensors), epoch=epoch), Roster.of(plan, Revision(1, "p"))
     world.retained[world.watcher.machine.topics.roster] = roster.encode()
     for name, site in world.sites.items():
         site.preinstall(roster.rule_update(plan, name, commit=True))
     world.watcher.delay = round_trip / 2
     world.connect_all()
+    return world
+
+
+def let_pass(world: World) -> None:
+    """Do whatever has become due."""
+    for site in world.sites.values():
+        if site.machine.deadline <= world.now:
+            site.tick()
+    world.drain()
+    world.watcher.tick()
+    world.drain()
+
+
+def trial(sites: int, round_trip: float, load: float, seconds: int = 100, gaussian: bool = False) -> Outcome:
+    """The load goes from 60% of the limit to `load` times it. Sites differ, and read at different moments."""
+    names, chance = [f"m{number}" for number in range(sites)], random.Random(0)
+    world = confirming_fleet(meters(names, 12), f"sum(m*) <= {5 * sites}", round_trip)
     readings, right, sent, first = {}, [], [], None
     for step in range(-5 * STEPS_A_READING, seconds * STEPS_A_READING):
         world.now += STEP
@@ -49,12 +66,7 @@ def trial(sites: int, round_trip: float, load: float, seconds: int = 100, gaussi
                 1 + (chance.gauss(0, NOISE) if gaussian else chance.uniform(-NOISE, NOISE))
             )
             world.sites[names[number]].tick({names[number]: readings[number]})
-        for site in world.sites.values():
-            if site.machine.deadline <= world.now:
-                site.tick()
-        world.drain()
-        world.watcher.tick()
-        world.drain()
+        let_pass(world)
         if step >= 0:
             truth = "violated" if sum(readings.values()) > 5 * sites else "ok"
             right.append(world.watcher.verdicts["total"] == truth)

@@ -70,18 +70,13 @@ class ConstraintSum:
     @property
     def known(self) -> Interval:
         """The interval in which the constraint's sum must lie."""
-        if self._outdated and self._is_beyond:
-            return float_below(self._least - self._outdated_rise), float_above(
-                self._most + self._outdated_fall
-            )
-        return float_below(self._least), float_above(self._most)
+        least, most = self._in_this_block() if self._is_beyond else (self._least, self._most)
+        return float_below(least), float_above(most)
 
     @property
     def verdict(self) -> Verdict:
         """What the promises show."""
-        least, most = self._least, self._most
-        if self._outdated:
-            least, most = least - self._outdated_rise, most + self._outdated_fall
+        least, most = self._in_this_block()
         if least > self._ceiling or most < self._floor:
             return "violated"
         if self.absent or not self.limit.complete:
@@ -90,12 +85,12 @@ class ConstraintSum:
             return "ok"
         return "unknown" if self.assumed else "at_risk"
 
-    @property
-    def can_be_settled(self) -> bool:
-        """Whether the verdict is open, and exact values could make it `ok` or `violated`."""
+    def can_be_settled(self, doubt: int = 0) -> bool:
+        """Whether the verdict is open, and answers that leave this fixed-point `doubt` could settle it."""
         if self.absent or not self.limit.complete or self.verdict in ("ok", "violated"):
             return False
-        lowest_top, highest_bottom = self._least + self._assumed_width, self._most - self._assumed_width
+        doubt += self._assumed_width
+        lowest_top, highest_bottom = self._least + doubt, self._most - doubt
         could_hold = lowest_top <= self._ceiling and highest_bottom >= self._floor
         could_break = highest_bottom > self._ceiling or lowest_top < self._floor
         return could_hold or could_break
@@ -113,6 +108,12 @@ class ConstraintSum:
     @property
     def _is_beyond(self) -> bool:
         return self._least > self._ceiling or self._most < self._floor
+
+    def _in_this_block(self) -> tuple[int, int]:
+        """The two ends of the sum, without the promises that were made in an earlier block."""
+        if not self._outdated:
+            return self._least, self._most
+        return self._least - self._outdated_rise, self._most + self._outdated_fall
 
     def share_of(self, member: Member) -> Interval | None:
         """What a site's rule allows now, if the roster says."""

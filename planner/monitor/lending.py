@@ -8,8 +8,9 @@ On a slow link, readings would outrun so many rounds, so a batch has all the pro
 Invariants:
 1. Nothing here touches the ledger. A grant counts only when the site reports the promise that came of it, so
    asks that are lost, repeated or sent by another monitor can delay a verdict but never falsify one.
-2. A site is asked again only once its promise has halved or doubled in width, or after a pause that grows. So a
-   doubt that no answer can narrow costs a few asks, however long it lasts.
+2. A site that was asked in vain is asked again only once its promise has been exact or has doubled in width,
+   after RETRY_REPORTS, or after a pause that grows. So a doubt that no answer can narrow costs few asks.
+3. A pass ends once such doubts keep the verdict open whatever the other sites would answer.
 """
 
 import math
@@ -18,6 +19,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from planner.monitor.ledger import ConstraintSum
+from sitecheck.core.exact import fixed
 from sitecheck.core.tracker import FAULTY
 
 ROUNDS = 8  # more save no messages on the traces in docs/background/traffic.md
@@ -31,6 +33,8 @@ ANSWER_SECONDS = 5.0  # a node gives up on its link after this long too
 BACKOFF = 4  # of the pause before a site is asked again in vain
 # The longest such pause for a site that has not answered, since the ask may be lost
 MAX_SILENT_SECONDS = 20.0
+RETRY_REPORTS = 16  # an ask in vain and its answer then add at most an eighth to a site's reports
+_EXACT = 1e-3  # of the width that was asked about. Rounding leaves less, and the course of a mean seldom does
 
 
 @dataclass(slots=True)
@@ -40,7 +44,17 @@ class _Asked:
     width: float
     at: float
     pause: float
-    heard: bool = False  # the site has reported since
+    reports: int = 0  # from the site, since
+
+    @property
+    def retry_at(self) -> float:
+        """When to repeat the ask, if nothing else changes."""
+        return self.at + (self.pause if self.reports else min(self.pause, MAX_SILENT_SECONDS))
+
+    def next_pause(self, now: float) -> float:
+        """Only answers make it long, or a site that is back from a dead link would not be asked for days."""
+        pause = BACKOFF * self.pause if now >= self.retry_at else self.pause
+        return pause if self.reports else min(pause, MAX_SILENT_SECONDS)
 
 
 class _Pass:
@@ -50,7 +64,9 @@ class _Pass:
         self._widths = widths = {site: _width(tally, site) for site in tally.promises}
         self._sites = sorted((site for site in widths if widths[site]), key=lambda site: -widths[site])
         self._asked = self._round = 0
+        self.batch: list[str] = []
         self.waiting: list[str] = []
+        self.doubts: list[str] = []  # the sites of earlier batches that an ask did not narrow
         self.started_at = self.round_at = now
         self.changes = tally.changes
 
@@ -66,7 +82,12 @@ class _Pass:
             least = self._widths[self._sites[self._asked]] / LIKE_WIDTH
             end = max(end, bisect_right(self._sites, -least, key=lambda site: -self._widths[site]))
         start, self._asked = self._asked, min(max(end, self._asked + 1), len(self._sites))
-        return self._sites[start : self._asked]
+        self.batch = self._sites[start : self._asked]
+        return self.batch
+
+    def end(self) -> None:
+        """Leave the remaining sites unasked."""
+        self._asked = len(self._sites)
 
 
 def _width(tally: ConstraintSum, site: str) -> float:
@@ -78,6 +99,13 @@ def _width(tally: ConstraintSum, site: str) -> float:
         return 0.0
     low, high = promise.interval
     return high - low if high > low else 0.0
+
+
+def _fixed_width(tally: ConstraintSum, site: str) -> int:
+    if not _width(tally, site):
+        return 0
+    low, high = tally.promises[site].interval
+    return fixed(high) - fixed(low)
 
 
 class Lender:
@@ -92,7 +120,8 @@ class Lender:
     def review(self, moved: Iterable[ConstraintSum]) -> None:
         """Note sums that have changed. A lone site judges exactly, except near a switch of its schedule."""
         for tally in moved:
-            if (tally.limit.size > 1 or tally.limit.schedule) and tally.can_be_settled and not tally.holding:
+            is_shared = tally.limit.size > 1 or tally.limit.schedule
+            if is_shared and tally.can_be_settled() and not tally.holding:
                 self._open.setdefault(tally, None)
             else:
                 self._open.pop(tally, None)
@@ -101,8 +130,9 @@ class Lender:
         """Note a report from a site, once it is in the ledger."""
         if asked := self._asked.get(site):
             for tally, ask in list(asked.items()):
-                ask.heard = True
-                if 2 * _width(tally, site) < ask.width:
+                ask.reports += 1
+                is_answer = now < ask.at + ANSWER_SECONDS
+                if _width(tally, site) < ask.width * (0.5 if is_answer else _EXACT):
                     del asked[tally]
                     if ask.at == self._sent_at:
                         self._is_slow, self._sent_at = now - ask.at > SLOW_SECONDS, None
@@ -137,26 +167,35 @@ class Lender:
             current = self._open[tally] = _Pass(tally, now)
         sites: list[str] = []
         while not (sites or current.finished):
+            if self._is_futile(tally, current):
+                current.end()
+                break
             sites = [site for site in current.next_batch(self._is_slow) if self._may_ask(tally, site, now)]
         current.waiting, current.round_at = list(sites), now
         return sites
 
     def _is_waiting(self, tally: ConstraintSum, current: _Pass, now: float, patience: float) -> bool:
         waiting = current.waiting
-        while waiting and ((ask := self._asked[waiting[-1]].get(tally)) is None or ask.heard):
+        while waiting and ((ask := self._asked[waiting[-1]].get(tally)) is None or ask.reports):
             waiting.pop()
         return bool(waiting) and now < current.round_at + patience
+
+    def _is_futile(self, tally: ConstraintSum, current: _Pass) -> bool:
+        """Whether the promises that asks have not narrowed would keep the verdict open on their own."""
+        for site in current.batch:
+            if (ask := self._asked.get(site, {}).get(tally)) and ask.reports:
+                current.doubts.append(site)
+        doubt = sum(_fixed_width(tally, site) for site in current.doubts)
+        return doubt > 0 and not tally.can_be_settled(doubt)
 
     def _may_ask(self, tally: ConstraintSum, site: str, now: float) -> bool:
         width, ask = _width(tally, site), self._asked.get(site, {}).get(tally)
         if not width or ask is None:
             return width > 0
-        if ask.heard:
-            return now >= ask.at + ask.pause or not ask.width / 2 <= width <= 2 * ask.width
-        return now >= ask.at + min(ask.pause, MAX_SILENT_SECONDS)
+        has_changed = width > 2 * ask.width or ask.reports > RETRY_REPORTS
+        return now >= ask.retry_at or (ask.reports > 0 and has_changed)
 
     def _note_ask(self, tally: ConstraintSum, site: str, now: float) -> None:
         asked = self._asked.setdefault(site, {})
-        is_retry = tally in asked and now >= asked[tally].at + min(asked[tally].pause, MAX_SILENT_SECONDS)
-        pause = min(BACKOFF * asked[tally].pause, 1e9) if is_retry else ANSWER_SECONDS
+        pause = asked[tally].next_pause(now) if tally in asked else ANSWER_SECONDS
         asked[tally] = _Asked(_width(tally, site), now, pause)

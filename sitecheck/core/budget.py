@@ -1,8 +1,8 @@
 """Holds a site's messages to little more than streaming its readings would cost.
 
 Each reading earns credit, and each report or ask spends it. A site that is in debt changes tack (see `tracker`):
-it reports exact values, which leave the monitor nothing to ask. One that is overdrawn also widens the band
-around a sliding mean.
+it reports exact values, or a sliding mean's course, which leave the monitor nothing to ask. One that is overdrawn
+also widens the band around a window that slides between readings.
 """
 
 import math
@@ -13,6 +13,7 @@ SOLVENT = 3.0  # the credit that ends a debt: enough for an ask, its answer and 
 OVERDRAFT = 16.0  # with BURST, enough for a mean to slide once through all of its bands before they widen
 MAX_DEBT = 24.0  # or a sensor that flaps for a day would keep its site streaming for a week
 FAST_SECONDS = 4.0  # readings that come faster than this outrun a round of asks on a slow link
+INTERVAL_WEIGHT = 0.1  # of the newest gap. Sensors that are read in a bunch then hardly move the average
 
 
 class Budget:
@@ -21,11 +22,20 @@ class Budget:
     def __init__(self) -> None:
         self.in_debt = self.overdrawn = self.reading = self.fast = False
         self.readings = 0
+        self.interval = 0.0  # the usual seconds between readings
         self._credit, self._read_at = BURST, -math.inf
+
+    @property
+    def can_narrow(self) -> bool:
+        """Whether it has repaid enough to try a narrower band, which may bring asks and more reports."""
+        return self._credit >= -OVERDRAFT
 
     def earn(self, now: float) -> bool:
         """Count readings that were made together. Returns whether that has ended a debt."""
-        self.reading, self.fast, self._read_at = True, now - self._read_at < FAST_SECONDS, now
+        gap, self._read_at = now - self._read_at, now
+        self.reading, self.fast = True, gap < FAST_SECONDS
+        if gap < math.inf:
+            self.interval += INTERVAL_WEIGHT * (gap - self.interval) if self.interval else gap
         self.readings += 1
         self._credit = min(self._credit + CREDIT, BURST)
         repaid = self.in_debt and self._credit >= SOLVENT

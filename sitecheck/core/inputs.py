@@ -190,6 +190,7 @@ class WindowInput(Input):
     def evaluate(self, now: float, clock_offset: float, touched: list[Tracker]) -> float:
         """Bring its value and its quality up to date. Returns the last time at which they stand."""
         sensor, accumulator = self.sensor, self.accumulator
+        old_start, old = accumulator.start, self.interval
         bounds = accumulator.bounds(now + self.lead, clock_offset - self.lead)
         start = accumulator.start - self.lead
         # A counter's faulty reading is only a gap, since the next good one gives the rise.
@@ -210,6 +211,11 @@ class WindowInput(Input):
         # The true value lies in the span, so what rounding has put outside it can go.
         low, high = bounds or self.span
         self.move_within(quality, (max(low, self.span[0]), min(high, self.span[1])), touched)
+        is_from_zero = accumulator.start != old_start or not old[1]
+        if self.window.function == "block_increase" and is_from_zero and self.interval != old:
+            for term in self.terms:
+                term.tracker.begin_count()
+                touched.append(term.tracker)
         self._note_motion(accumulator.moving)
         return accumulator.deadline - self.lead
 
@@ -263,17 +269,15 @@ def build_inputs(
 
     for part in parts_of([rule for plan in plans for rule in plan.rules], definitions):
         used = [definitions[name] for name in part.terms if name in definitions] if definitions else []
-        bare = list(part.terms.values()) == [1.0] and not used
-        # A finished block's mean jumps once a block, so a wider band would save no report and only cause asks.
-        grows = confirm and all(window.function != "block_avg" for window in used)
-        trailing = any(window.is_counter or not window.is_block for window in used)
-        tracker = Tracker(part, budget, bare=bare, compact=compact, grows=grows, trailing=trailing)
+        tracker = Tracker(part, used, budget, compact=compact, confirm=confirm)
         trackers[part.id] = tracker
         for name, coefficient in part.terms.items():
-            if bare:
+            if tracker.bare:
                 term_input(name).bare = tracker
             else:
                 term_input(name).terms.append(_Term(tracker, coefficient))
+            if name in windows and windows[name].window.function == "avg_over":
+                tracker.means.append((coefficient, windows[name]))
     for sensor in sensors.values():
         if not (sensor.terms or sensor.windows or sensor.feeds_formula or sensor.settings.formula):
             sensor.sole = sensor.bare

@@ -109,6 +109,16 @@ class MovingAverage(_Mean):
             self.deadline = min(self.deadline, self._next_tick(now))
         return _mean(least, most, self._length)
 
+    def drift(self, seconds: float) -> Interval:
+        start = _ticks(self.start)
+        until, moves = start + _ticks(seconds), [0.0]
+        for begin, finish, _, _, lowest, highest in self._entries if self.complete else ():
+            if begin >= until:
+                break
+            share = (min(finish, until) - max(begin, start)) / self._length
+            moves.append(moves[-1] + share * (self._held[0] - (lowest + highest) / 2))
+        return min(moves), max(moves)
+
     def _forget(self, start: int) -> None:
         while self._entries and self._entries[0][1] <= start:
             _, _, least, most, _, _ = self._entries.popleft()
@@ -181,7 +191,7 @@ class BlockMean(_Mean):
             # The clock may have drifted since the last stretch was stored, and that must stay in its block.
             self._edges, self._sums = [self._edges[1], max(start, self._since)], [self._sums[1], [0, 0, 0]]
         else:
-            before, _ = self._window.block(self._block_start - self._window.seconds / 2)
+            before = self._window.blocks.before(self._block_start)
             self._edges, self._sums = [_ticks(before - clock_offset), start], [[0, 0, 0], [0, 0, 0]]
 
 

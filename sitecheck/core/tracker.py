@@ -2,21 +2,28 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from enum import Enum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sitecheck.core.band import plain_band
 from sitecheck.core.budget import Budget
 from sitecheck.core.exact import fixed, float_above, float_below, widen_to_single
 from sitecheck.core.loan import GROWTH, Loan
 from sitecheck.core.parts import ANYTHING, Interval, Part
+from sitecheck.core.rules import Window
 from sitecheck.core.status import MAX_LISTED, Violation
+
+if TYPE_CHECKING:
+    from sitecheck.core.inputs import WindowInput
 
 NOWHERE = (math.inf, -math.inf)
 _LARGEST = sys.float_info.max
 COARSENING = (
     3  # widths added to a sliding mean's band when its site is overdrawn, so four exits span its range
 )
+# Of the time between readings. A sliding mean's promise then lasts until its next reading has set a new course.
+LOOK_AHEAD = 1.25
 _MAX_SCALE = 1e6  # keeps a growing band finite
 
 
@@ -50,24 +57,29 @@ class Tracker:
     """
 
     def __init__(
-        self, part: Part, budget: Budget, *, bare: bool, compact: bool, grows: bool, trailing: bool
+        self, part: Part, windows: Sequence[Window], budget: Budget, *, compact: bool, confirm: bool
     ) -> None:
-        self.bare = bare
+        self.bare = list(part.terms.values()) == [1.0] and not windows
         self.promise: Promise | None = None
         self.violation: Violation | None = None
         self.value = math.nan  # a bare part's reading, even one that is out of range
         self.least = self.most = 0
         self.counts = dict.fromkeys(Quality, 0) | {MISSING: len(part.terms)}
         self.coarse = False  # its band was widened to save messages
+        self.means: list[tuple[float, WindowInput]] = []  # its `avg_over` terms
+        self._owes_value = False  # it answered an ask with a band, because it was sliding
+        self._left_after = 0  # the count of readings when it last left a promise
         self.moving = 0  # its windows that change even with no new reading
         self._at_reading = self._pace = (
             math.nan
         )  # while coarse: its value at the last reading, and its last move
-        self._budget, self._compact, self._trailing = budget, compact, trailing
+        self._budget, self._compact = budget, compact
+        self._trailing = any(window.is_counter or not window.is_block for window in windows)
         self._slides = False  # it has a trailing window, and has left a promise between two readings
         self._doubt = 0.0  # when the promise was made, if the promise must be made again once that passes
         # Under `--confirm` a band that is too wide costs only one ask, so it grows until the first comes.
-        self._growth = GROWTH if grows else 1.0
+        # But a finished block's mean jumps once a block, so a wider band would save no report.
+        self._growth = GROWTH if confirm and all(w.function != "block_avg" for w in windows) else 1.0
         self.follow(part)
 
     def follow(self, part: Part) -> None:
@@ -77,6 +89,14 @@ class Tracker:
         self._band = min(policies) if policies else plain_band(*part.quiet)
         # A band never straddles these, so a constraint inside one site is never merely at risk.
         self._edges = [part.span, *((r.low, r.high) for r in part.rules if r.whole or not self.promised)]
+        self._forget_loan()
+
+    def begin_count(self) -> None:
+        """Note that a block's count starts from zero. Its share will do for most of the block, at no cost."""
+        if self._budget.in_debt:  # or it would report every reading of the block
+            self._forget_loan()
+
+    def _forget_loan(self) -> None:
         self._loan: Loan | None = None
         self._scale, self.outdated = 1.0, True
         self._rest_within(NOWHERE)
@@ -92,7 +112,7 @@ class Tracker:
         return ASSUMED if counts[ASSUMED] else KNOWN
 
     def answer(self, grant: float) -> None:
-        """Promise the part's exact value, and take the grant that came with the ask."""
+        """Promise the part's exact value, or a sliding mean's course, and take the grant that came with the ask."""
         assert self.promise is not None
         quality, interval = self.promise
         least, most = self._value(quality)
@@ -104,7 +124,10 @@ class Tracker:
             self.coarse = True  # the exact value would not last, and the site cannot afford to follow it
         else:
             self.coarse = False
-            self._make_promise(quality, least, most, (least, most))
+            low, high = self._lasting(least, most)
+            self._owes_value = (low, high) != (least, most)
+            narrowest = min(max(low, interval[0]), least), max(min(high, interval[1]), most)
+            self._make_promise(quality, least, most, narrowest)
 
     def judge(self) -> None:
         """Set the promise and the violation that the part now needs."""
@@ -136,6 +159,7 @@ class Tracker:
             last = None
         self._slides |= self._trailing and last is not None and not self._budget.reading
         self._make_promise(quality, least, most, self._next_interval(last, least, most))
+        self._left_after = self._budget.readings
 
     def _next_interval(self, last: Interval | None, least: float, most: float) -> Interval:
         """What to promise, now that the part has left its `last` promise, or has none."""
@@ -144,23 +168,46 @@ class Tracker:
         if self._loan is None and self._within_rules(least, most):
             self.coarse = False
             return self.part.quiet
-        is_sliding = self._slides and self.moving and last != self.part.quiet
-        if last is not None and is_sliding and (self._budget.overdrawn or self._loan is not None):
+        if last is not None and self._must_widen(last):
             # A mean keeps its direction for a while, so only the end that it has passed moves.
             self.coarse |= self._budget.overdrawn
             low, high = min(last[0], least), max(last[1], most)
             reach = (COARSENING if self.coarse else 1) * _finite(high - low)
-            return self._fit((low - reach * (low < last[0]), high + reach * (high > last[1])), least, most)
+            bottom, top = self._lasting(least, most)
+            band = min(low - reach * (low < last[0]), bottom), max(high + reach * (high > last[1]), top)
+            return self._fit(band, least, most)
         if self._loan is None:
             band = self._band_around(least, most) if self.promised else ANYTHING
             self._scale = min(self._scale * self._growth, _MAX_SCALE)
         elif last is None or self._budget.in_debt:
-            return least, most
+            self.coarse = False
+            return self._lasting(least, most)
         else:
             doubt = most - least if _anchor(least, most) == most else 0.0  # the loan follows only one end
             low, high = self._loan.next_promise((last[0] + _finite(doubt), last[1]))
             band = low - doubt, high
         return self._fit(band, least, most)
+
+    def _must_widen(self, last: Interval) -> bool:
+        """Whether the part slides between readings, and would cost too many reports if it were followed closely."""
+        if not (self._slides and self.moving) or last == self.part.quiet:
+            return False
+        budget = self._budget
+        if self._loan is None or self.quality is not KNOWN:
+            return budget.overdrawn or self._loan is not None
+        if not self.means:  # a counter that is being read moves in steps, so its exact value lasts
+            return budget.overdrawn
+        # One report for each reading is streaming, which a site in debt can afford.
+        return not budget.in_debt or (budget.overdrawn and budget.readings == self._left_after)
+
+    def _lasting(self, least: float, most: float) -> Interval:
+        """The narrowest promise that is worth a message: the exact value, and where its means are about to go."""
+        low, high = least, most
+        seconds = self._budget.interval * LOOK_AHEAD
+        for coefficient, mean in self.means:
+            fall, rise = sorted(_finite(coefficient * move) for move in mean.accumulator.drift(seconds))
+            low, high = low + fall, high + rise
+        return (low, high) if (low, high) == (least, most) else self._fit((low, high), least, most)
 
     def _band_around(self, least: float, most: float) -> Interval:
         bottom, top = self.part.quiet
@@ -188,14 +235,14 @@ class Tracker:
 
     def refine(self) -> None:
         """Have the next `judge` replace a band that was widened to save messages."""
-        self.outdated |= self.coarse
-        self.coarse, self._at_reading = False, math.nan
+        self.outdated |= self.coarse or self._owes_value
+        self.coarse, self._owes_value, self._at_reading = False, False, math.nan
 
     def _has_slowed(self, interval: Interval, least: float, most: float) -> bool:
         """Whether a band of half the width would hold twice what the part has moved since the last reading."""
         before, self._at_reading = self._at_reading, _anchor(least, most)
         self._pace = abs(self._at_reading - before)
-        return 8 * self._pace + 2 * (most - least) < interval[1] - interval[0]
+        return self._budget.can_narrow and 8 * self._pace + 2 * (most - least) < interval[1] - interval[0]
 
     def _is_too_wide(self, interval: Interval, least: float, most: float) -> bool:
         """Whether the doubt behind a promise has halved, or no longer lies across a limit."""

@@ -59,6 +59,10 @@ class Accumulator(ABC):
     def bounds(self, now: float, clock_offset: float) -> Interval | None:
         """Floats that enclose the exact value at `now`, or None if it has a gap that nothing bounds."""
 
+    def drift(self, seconds: float) -> Interval:
+        """About how far a sliding mean will fall and rise after the last `bounds`, if its reading holds."""
+        return 0.0, 0.0
+
     def save(self) -> dict[str, Any]:
         """All that it holds, as JSON."""
         return {name[1:]: _written(getattr(self, name)) for name in self.STATE}

@@ -1,6 +1,6 @@
 """The plans that the fault simulation publishes. Each family stresses one thing, under all of the faults.
 
-Site `a` has only what a MicroPython node can check.
+Site `a` has only what a MicroPython node can check, except in plans with the constraint `together`.
 """
 
 import random
@@ -83,7 +83,7 @@ def _means(folder, chance, wire):
 
 
 def _counters(folder, chance, wire):
-    """A balance of two counters, and a limit on one."""
+    """A balance of two counters, limits on each, and allowances for a block."""
     bounded = {"max_hourly_rise": 3600 * MAX_RATE} if chance.random() < 0.4 else {}
     sensors = {f"x{j}": {"site": site, "topic": f"counters/x{j}"} | bounded for j, site in enumerate("ab")}
     constraints = {
@@ -94,7 +94,10 @@ def _counters(folder, chance, wire):
     if chance.random() < 0.5:
         constraints["allowance"] = "block_increase(x1, '6s') <= 20"
     assumed = chance.choice(["unknown", "unknown", "range"])
-    return _plan(folder, sensors, constraints, wire, assumed, "4s", confirm=chance.random() < 0.5)
+    confirm = chance.random() < 0.5
+    if confirm and "allowance" in constraints:
+        constraints["together"] = "block_increase(x0 + x1, '6s') <= 30"
+    return _plan(folder, sensors, constraints, wire, assumed, "4s", confirm=confirm)
 
 
 def _tariffs(folder, chance, wire):

@@ -50,7 +50,8 @@ class Schedule:
     def __init__(self, seed, rollout=Rollout):
         self.family, wire, pace, has_board = kind_of(seed)
         self.truths, self.rollout = plans_of(self.family, wire, pace), rollout
-        self.plans = [truth.plan for truth in self.truths.values()]
+        plans = (truth.plan for truth in self.truths.values())
+        self.plans = [plan for plan in plans if not (has_board and "together" in plan.constraints)]
         self.timed, self.heartbeat = self.family in TIMED, pace[0]
         self.world = world = World(
             sorted({site for plan in self.plans for site in plan.sites}),

@@ -5,9 +5,11 @@ import random
 
 import pytest
 
+from benchmarks import windowed
 from benchmarks.noisy import trial
 from broker.common.events import Publish
-from planner.monitor.lending import ROUNDS
+from planner.monitor.lending import MAX_SILENT_SECONDS, ROUNDS
+from sitecheck.protocol.asks import RollCall
 from tests.fleet.world import Watcher
 from tests.planner.monitor.fleets import sent_to, started
 from tests.support import meters, plan_of
@@ -70,6 +72,19 @@ def test_no_site_is_asked_while_the_verdict_is_settled(fleet):
     assert sent_to(world, "ask") == []
 
 
+def test_a_site_that_missed_many_asks_is_asked_again_soon_after_its_next_report(fleet, monkeypatch):
+    world = fleet("ab", 100)
+    deaf, offer = world.sites["b"], world.sites["b"].offer
+    monkeypatch.setattr(deaf, "offer", lambda message, note=None: None)
+    world.feed("a", a=60)
+    world.run(300, step=1)
+    assert world.watcher.verdicts == {"total": "at_risk"}
+    monkeypatch.setattr(deaf, "offer", offer)
+    world.route(Publish("sitebounds/trial/sites/b/ask", RollCall(None).encode()))
+    world.run(MAX_SILENT_SECONDS + 2, step=1)
+    assert world.watcher.verdicts == {"total": "ok"}
+
+
 def test_an_ask_of_the_first_release_is_answered(tmp_path):
     world = started(plan_of(tmp_path, meters("ab"), {"t": "a + b <= 50"}, confirm=True), {"a": 3, "b": 3})
     topic = "sitebounds/trial/sites/a/"
@@ -87,6 +102,25 @@ def test_a_steady_overload_on_a_slow_link_is_violated_soon_and_cheaply():
 
 def test_a_load_that_no_band_can_settle_costs_about_as_much_as_streaming():
     assert 0.9 < trial(sites=10, round_trip=0.3, load=1.0, seconds=60).steady_cost <= 1.2
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        windowed.Case("avg_over", 30, 1.0),
+        windowed.Case("increase", 30, 1.0, late_steps=1),
+        windowed.Case("increase", 6, 1.9, silent=True),
+        windowed.Case("block_increase", 15, 1.3),
+        windowed.Case("block_increase", 6, 1.8, silent=True),
+    ],
+    ids=str,
+)
+def test_a_window_at_its_limit_costs_little_more_than_streaming(case):
+    assert windowed.trial(case, readings=240).cost <= 1.2
+
+
+def test_a_noisy_mean_that_is_a_little_over_its_limit_has_an_exact_verdict():
+    assert windowed.trial(windowed.Case("avg_over", 30, 1.06), readings=240).exact >= 0.95
 
 
 def test_a_doubt_that_no_answer_can_narrow_is_not_asked_about_for_ever(tmp_path):

@@ -62,6 +62,11 @@ def test_a_block_with_no_reading_is_unknown_once_one_is_overdue():
     assert [window.bounds(time, 0) for time in (19, 20.5, 23.5)] == [(80, 80), (0, 0), None]
 
 
+def test_a_counter_that_keeps_falling_stays_unknown_in_a_new_block():
+    window = feed(make("block_increase", stale_after=900), [(time, 1000.0 - time) for time in range(20)])
+    assert window.bounds(20.5, 0) is None
+
+
 def test_a_repeated_reading_does_not_move_the_window_back():
     window = make("increase")
     for time in range(0, 60, 5):
