@@ -158,7 +158,7 @@ class Outcome(Trial):
     def _confirm_json(self) -> dict[str, Any] | None:
         if self.with_confirm is None:
             return None
-        alerts, total = self.with_confirm
+        alerts, total, _ = self.with_confirm
         return {"alerts": self._alerts_json(alerts), "total_bytes": None if total is None else round(total)}
 
 
