@@ -18,6 +18,7 @@ from sitecheck.core.settings import SensorSettings
 from sitecheck.core.windows import EXACT_ENTRIES, Accumulator, just_before
 
 _TICKS_PER_SECOND = 2.0**64
+_MAX_AHEAD = 4  # `drift` looks a quarter of the window ahead at most, or one band would cover a whole peak
 _LONG_AGO = -(1 << 128)
 _Stretch = tuple[int, int, Interval | None]  # its start, its end, and its values unless it is a gap
 
@@ -111,7 +112,7 @@ class MovingAverage(_Mean):
 
     def drift(self, seconds: float) -> Interval:
         start = _ticks(self.start)
-        until, moves = start + _ticks(seconds), [0.0]
+        until, moves = start + min(_ticks(seconds), self._length // _MAX_AHEAD), [0.0]
         for begin, finish, _, _, lowest, highest in self._entries if self.complete else ():
             if begin >= until:
                 break
