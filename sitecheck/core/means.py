@@ -18,7 +18,7 @@ from sitecheck.core.settings import SensorSettings
 from sitecheck.core.windows import EXACT_ENTRIES, Accumulator, just_before
 
 _TICKS_PER_SECOND = 2.0**64
-_MAX_AHEAD = 4  # `drift` looks a quarter of the window ahead at most, or one band would cover a whole peak
+_MAX_AHEAD = 4  # `drift` looks a quarter of the window ahead at most, or one band would cover a whole rise
 _LONG_AGO = -(1 << 128)
 _Stretch = tuple[int, int, Interval | None]  # its start, its end, and its values unless it is a gap
 
@@ -111,13 +111,14 @@ class MovingAverage(_Mean):
         return _mean(least, most, self._length)
 
     def drift(self, seconds: float) -> Interval:
-        start = _ticks(self.start)
-        until, moves = start + min(_ticks(seconds), self._length // _MAX_AHEAD), [0.0]
+        start, ahead = _ticks(self.start), min(_ticks(seconds), self._length // _MAX_AHEAD)
+        moves = [0.0]
         for begin, finish, _, _, lowest, highest in self._entries if self.complete else ():
-            if begin >= until:
+            slope = self._held[0] - (lowest + highest) / 2
+            # A band that took in the way back from a peak would hide it. A turn in the first tenth is only jitter.
+            if begin >= start + ahead or (slope * moves[-1] < 0 and begin > start + ahead // 10):
                 break
-            share = (min(finish, until) - max(begin, start)) / self._length
-            moves.append(moves[-1] + share * (self._held[0] - (lowest + highest) / 2))
+            moves.append(moves[-1] + slope * (min(finish, start + ahead) - max(begin, start)) / self._length)
         return min(moves), max(moves)
 
     def _forget(self, start: int) -> None:
