@@ -6,9 +6,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/sitebounds demo
 
-# Many tests wait on real processes, so three workers pay off even on two cores. BLAS threads would only compete.
+# Many tests wait on real processes, so four workers pay off even on two cores. BLAS threads would only compete.
 test: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

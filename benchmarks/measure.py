@@ -28,7 +28,7 @@ class Cost(NamedTuple):
 
 
 def cost(*words: object, stdin: Path | str = os.devnull, repeats: int = 3) -> Cost:
-    """The best of a few runs of a command."""
+    """The median of a few runs of a command."""
     runs = []
     for _ in range(repeats):
         with open(stdin) as source:
@@ -37,7 +37,7 @@ def cost(*words: object, stdin: Path | str = os.devnull, repeats: int = 3) -> Co
         if done.returncode:
             sys.exit(f"{words} failed: {done.stderr}")
         runs.append(Cost(*map(float, done.stdout.split())))
-    return min(runs)
+    return sorted(runs)[len(runs) // 2]
 
 
 def report(

@@ -23,27 +23,36 @@ def test_the_demo_shows_silence_an_overload_and_a_replan(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_demo_plays_the_users_own_file(tmp_path):
+@pytest.fixture
+def own_files(tmp_path):
+    """The flags for a small fleet, which is quicker to fit than the demo's own."""
     loads = daily(60, 2)
     loads[-3:] *= 10
     np.savetxt(tmp_path / "own.csv", loads, "%.2f", ",", header="a,b", comments="")
     (tmp_path / "own.toml").write_text(
         spec_text({"a": {"min": 0}, "b": {"min": 0}}, {"both": "a + b <= 200"})
     )
-    shown = run("sitebounds", "demo", "--spec", "own.toml", "--readings", "own.csv", cwd=tmp_path).stdout
+    return "--spec", tmp_path / "own.toml", "--readings", tmp_path / "own.csv"
+
+
+def test_the_demo_plays_the_users_own_file(tmp_path, own_files):
+    shown = run("sitebounds", "demo", *own_files).stdout
     assert "both: 27 ok, 0 at_risk, 0 unknown, 3 violated" in shown
     assert "give both" in run("sitebounds", "demo", "--spec", "own.toml", cwd=tmp_path, code=2).stderr
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_demo_leaves_nothing_running(tmp_path, start, stop):
+def test_an_interrupted_demo_leaves_nothing_running(tmp_path, start, stop, own_files):
+    (scratch := tmp_path / "scratch").mkdir()
     # Tests that run in a shell's background ignore SIGINT, and a child would inherit that.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    demo = start("sitebounds", "demo", start_new_session=True, env=os.environ | {"TMPDIR": str(tmp_path)})
+    demo = start(
+        "sitebounds", "demo", *own_files, start_new_session=True, env=os.environ | {"TMPDIR": str(scratch)}
+    )
     signal.signal(signal.SIGINT, inherited)
     wait_for(lambda: any("1. Publish" in line for line in demo.lines), lambda: demo.log)
     demo.process.send_signal(stop)
     assert demo.process.wait() != 0
     with pytest.raises(ProcessLookupError):
         os.killpg(demo.process.pid, 0)
-    assert not list(tmp_path.iterdir())
+    assert not list(scratch.iterdir())

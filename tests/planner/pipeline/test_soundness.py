@@ -70,7 +70,9 @@ def push(share, point, terms, sign):
         good, bad = point[name], math.copysign(1e4, sign * terms[name])
         while good != (middle := (good + bad) / 2) != bad and abs(good - bad) > 1e-30:
             checker.update(point | {name: middle}, 0)
-            good, bad = (middle, bad) if checker.enforce([share], 0).state == "ok" else (good, middle)
+            if checker.state != "ok":  # a violation lingers, so judge afresh. That is slow
+                checker.enforce([share], 0)
+            good, bad = (middle, bad) if checker.state == "ok" else (good, middle)
         point = point | {name: good}
     return point
 
