@@ -54,7 +54,7 @@ def main() -> None:
         spec.write_text(
             f'name = "year"\n[sensors]\n{sensors}[constraints]\ntotal = "sum(*) <= {limit:.0f}"\n'
         )
-        fit = cost(*SITEBOUNDS, "plan", spec, "--history", year, "-o", Path(folder, "plan.json"), repeats=1)
+        fit = cost(*SITEBOUNDS, "plan", spec, "--history", year, "-o", Path(folder, "plan.json"))
         report("plan --history / numpy.loadtxt", fit.seconds, bare, 40, remark=f"{fit.mib:.0f} MiB")
         for label, text in {
             "a plain file": plain,

@@ -26,10 +26,10 @@ def main() -> None:
         spec, year, output = (Path(folder, name) for name in ("spec.toml", "year.csv", "output"))
         year.write_text(as_csv(values))
         spec.write_text(spec_text(1, limit))
-        fit = cost(*SITEBOUNDS, "plan", spec, "--history", year, "-o", output, repeats=1)
+        fit = cost(*SITEBOUNDS, "plan", spec, "--history", year, "-o", output)
         for size in (1, 10, SENSORS):
             spec.write_text(spec_text(size, limit))
-            learn = cost(*SITEBOUNDS, "learn", spec, "--history", year, "-o", output, repeats=1)
+            learn = cost(*SITEBOUNDS, "learn", spec, "--history", year, "-o", output)
             work = f"learn with {size:,} in each site / plan --history"
             report(work, learn.seconds, fit.seconds, 2, remark=f"{learn.mib:.0f} MiB")
 
