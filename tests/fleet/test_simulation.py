@@ -33,16 +33,16 @@ def test_the_fleet_stays_safe_and_the_verdicts_true(family, wire):
     assert family != "lending" or counts["asks"] > 40
 
 
-RARE = {
-    4871: "lost ask, compact",
-    6082: "lost ask, JSON",
-    15524: "a rise within a glitch",
-    97452: "a falling counter in a new block",
-}
+@pytest.mark.parametrize("seed", [4871, 6082])
+def test_a_lost_ask_is_repeated_though_its_site_has_reported_since(seed):
+    counts = run(seed)
+    assert counts["recoveries"] and counts["promises checked"]
 
 
-@pytest.mark.parametrize("seed", RARE, ids=RARE.values())
-def test_schedules_that_show_a_rare_fault(seed):
+@pytest.mark.parametrize(
+    "seed", [15524, 97452], ids=["a rise within a glitch", "a falling counter in a new block"]
+)
+def test_schedules_that_show_a_rare_fault_in_a_counter(seed):
     assert run(seed)["promises checked"]
 
 
